@@ -1,0 +1,67 @@
+//! Waiting on a plain thread.
+
+use std::hash::Hash;
+use std::sync::Arc;
+use std::task::{Poll, Wake, Waker};
+
+use crate::raw::{Handle, Hold, Queued};
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::{AtomicBool, SPINS_BEFORE_PARKING, thread};
+
+struct Parker {
+    thread: thread::Thread,
+    woken: AtomicBool,
+}
+
+impl Wake for Parker {
+    fn wake(self: Arc<Self>) {
+        // Release: pairs with the swap in `park`, so that the next poll sees why it was woken.
+        // A swap, because loom does not order a plain store against a concurrent swap.
+        self.woken.swap(true, Release);
+        self.thread.unpark();
+    }
+}
+
+impl Parker {
+    fn park(&self) {
+        // A short critical section on another core ends sooner than a thread goes to sleep.
+        for _ in (0..SPINS_BEFORE_PARKING).take_while(|_| !self.woken.load(Relaxed)) {
+            std::hint::spin_loop();
+        }
+        // The flag, because foreign code that parks may use up the thread's own token.
+        while !self.woken.swap(false, Acquire) {
+            thread::park();
+        }
+    }
+}
+
+/// Calls `poll` until it is ready, and parks the thread between one call and the next wake.
+pub(crate) fn block_on<T>(mut poll: impl FnMut(&Waker) -> Poll<T>) -> T {
+    let parker = Arc::new(Parker { thread: thread::current(), woken: AtomicBool::new(false) });
+    let waker = Waker::from(Arc::clone(&parker));
+    loop {
+        match poll(&waker) {
+            Poll::Ready(value) => return value,
+            Poll::Pending => parker.park(),
+        }
+    }
+}
+
+#[inline]
+pub(crate) fn enter<S: Eq + Hash, L: Handle<S>>(lock: L, key: Option<S>) -> Hold<S, L> {
+    Hold::try_new(lock, key).unwrap_or_else(|(lock, key)| wait(lock, key))
+}
+
+#[inline(never)]
+fn wait<S: Eq + Hash, L: Handle<S>>(lock: L, key: Option<S>) -> Hold<S, L> {
+    assert!(
+        !lock.core().depends_on_this_thread(),
+        "a waker or a key's `Eq` must not block on the `Gme` that is calling it"
+    );
+    let mut request = Some((lock, key));
+    let mut queued = None;
+    block_on(|waker| match request.take() {
+        Some((lock, key)) => queued.insert(Queued::new(lock, key, waker)).check(),
+        None => queued.as_mut().map_or(Poll::Pending, |queued| queued.poll(waker)),
+    })
+}

@@ -1,0 +1,264 @@
+//! What the models and the random schedules share: keys, a guarded room, tasks and threads.
+
+use std::cell::Cell;
+use std::hash::Hash;
+use std::pin::Pin;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, atomic};
+use std::task::{Context, Poll, Wake, Waker};
+
+use super::shim::{HELPER_ROUNDS, LIVE_BLOCKS, UnsafeCell, thread};
+use crate::reclaim::checking::{Detached, records};
+use crate::reclaim::release_thread;
+use crate::{Gme, blocking};
+
+pub(super) trait Key: From<char> + Eq + Hash + Send + Sync + 'static {}
+
+impl Key for char {}
+impl Key for Counted {}
+
+std::thread_local! {
+    static LIVE_KEYS: Cell<usize> = const { Cell::new(0) };
+}
+
+/// A key that needs dropping, and so takes pins.
+#[derive(PartialEq, Eq, Hash)]
+pub(super) struct Counted(char);
+
+impl From<char> for Counted {
+    fn from(name: char) -> Self {
+        LIVE_KEYS.set(LIVE_KEYS.get() + 1);
+        Counted(name)
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        LIVE_KEYS.set(LIVE_KEYS.get().checked_sub(1).expect("a key was dropped twice"));
+    }
+}
+
+/// Runs one execution, and checks that it gave back every key, block and record.
+pub(super) fn execution(helper_rounds: usize, run: impl FnOnce()) {
+    HELPER_ROUNDS.set(helper_rounds);
+    LIVE_BLOCKS.set(0);
+    LIVE_KEYS.set(0);
+    Detached::new().attach();
+    run();
+    assert_eq!(LIVE_KEYS.get(), 0, "keys outlived their lock");
+    // The checker's statics are gone by the time it destroys thread-locals.
+    release_thread();
+    assert_eq!((LIVE_BLOCKS.get(), records()), (0, 0), "blocks and records left");
+}
+
+pub(super) struct Thread<T>(thread::JoinHandle<(T, Detached)>);
+
+/// A thread whose record is registered before it starts, and finished when it is joined.
+pub(super) fn spawn<T: Send + 'static>(run: impl FnOnce() -> T + Send + 'static) -> Thread<T> {
+    let record = Detached::new();
+    Thread(thread::spawn(move || {
+        record.attach();
+        (run(), Detached::take())
+    }))
+}
+
+/// A thread that registers and finishes its record as a real one does.
+pub(super) fn spawn_fresh<T: Send + 'static>(
+    run: impl FnOnce() -> T + Send + 'static,
+) -> Thread<T> {
+    Thread(thread::spawn(move || {
+        let result = run();
+        release_thread();
+        (result, Detached::take())
+    }))
+}
+
+impl<T> Thread<T> {
+    pub(super) fn join(self) -> T {
+        let (result, record) = self.0.join().unwrap();
+        let own = Detached::take();
+        record.attach();
+        release_thread();
+        own.attach();
+        result
+    }
+}
+
+/// The session of an exclusive request.
+pub(super) const ALONE: char = '!';
+
+struct Visit {
+    session: char,
+    inside: bool,
+    /// Written by the visitor as it leaves, and read by every later visitor of another session.
+    data: UnsafeCell<()>,
+}
+
+/// A lock, and the data that it guards.
+pub(super) struct Room<K> {
+    pub(super) gme: Arc<Gme<K>>,
+    visits: Arc<Mutex<Visits>>,
+}
+
+type Visits = Vec<Visit>;
+
+impl<K> Clone for Room<K> {
+    fn clone(&self) -> Self {
+        Room { gme: Arc::clone(&self.gme), visits: Arc::clone(&self.visits) }
+    }
+}
+
+enum AnyGuard<K> {
+    Shared(crate::OwnedGuard<K>),
+    Exclusive(#[expect(dead_code, reason = "held for its drop")] crate::OwnedExclusiveGuard<K>),
+}
+
+/// A guard whose exclusion is checked.
+pub(super) struct Inside<K> {
+    visits: Arc<Mutex<Visits>>,
+    number: usize,
+    guard: AnyGuard<K>,
+}
+
+impl<K: Key> Room<K> {
+    pub(super) fn new() -> Self {
+        Room { gme: Arc::default(), visits: Arc::default() }
+    }
+
+    pub(super) fn try_enter(&self, session: char) -> Option<Inside<K>> {
+        let gme = Arc::clone(&self.gme);
+        let guard = match session {
+            ALONE => AnyGuard::Exclusive(gme.try_enter_exclusive_owned()?),
+            _ => AnyGuard::Shared(gme.try_enter_owned(session.into())?),
+        };
+        Some(Inside::new(&self.visits, session, guard))
+    }
+
+    /// For a session that must be enterable at once.
+    pub(super) fn hold(&self, session: char) -> Inside<K> {
+        self.try_enter(session).expect("the entry should need no wait")
+    }
+
+    /// A request that has not been polled.
+    pub(super) fn task(&self, session: char) -> Task<K> {
+        let (gme, visits) = (Arc::clone(&self.gme), Arc::clone(&self.visits));
+        let future = Box::pin(async move {
+            let guard = match session {
+                ALONE => AnyGuard::Exclusive(gme.enter_exclusive_owned().await),
+                _ => AnyGuard::Shared(gme.enter_owned(session.into()).await),
+            };
+            Inside::new(&visits, session, guard)
+        });
+        Task { future, wakes: Arc::default(), inside: None }
+    }
+
+    /// A request that has been polled once.
+    pub(super) fn request(&self, session: char) -> Task<K> {
+        let mut task = self.task(session);
+        task.poll();
+        task
+    }
+
+    /// Parks until it is inside. A lost wake shows as the checker's deadlock.
+    pub(super) fn enter(&self, session: char) -> Inside<K> {
+        self.task(session).wait()
+    }
+
+    /// Checks that nobody is inside or in line, and that no `CONFLICT` is left.
+    pub(super) fn assert_idle(&self) {
+        assert_eq!(self.gme.waiting(), 0);
+        drop(self.hold(ALONE));
+    }
+}
+
+impl<K: Key> Inside<K> {
+    fn new(visits: &Arc<Mutex<Visits>>, session: char, guard: AnyGuard<K>) -> Self {
+        if let AnyGuard::Shared(guard) = &guard {
+            assert!(*guard.session() == session.into(), "admitted to another session");
+        }
+        let mut all = visits.lock().unwrap();
+        for other in all.iter().filter(|other| other.session != session || session == ALONE) {
+            assert!(!other.inside, "sessions {session} and {} overlap", other.session);
+            other.data.with(|_| ());
+        }
+        all.push(Visit { session, inside: true, data: UnsafeCell::new(()) });
+        Inside { visits: Arc::clone(visits), number: all.len() - 1, guard }
+    }
+
+    /// `None` for an exclusive guard.
+    pub(super) fn share(&self) -> Option<Self> {
+        let AnyGuard::Shared(guard) = &self.guard else { return None };
+        let session = self.visits.lock().unwrap()[self.number].session;
+        Some(Inside::new(&self.visits, session, AnyGuard::Shared(guard.clone())))
+    }
+
+    #[cfg(gme_loom)]
+    pub(super) fn is_leader(&self) -> bool {
+        matches!(&self.guard, AnyGuard::Shared(guard) if guard.is_leader())
+    }
+}
+
+impl<K> Drop for Inside<K> {
+    fn drop(&mut self) {
+        if let Ok(mut visits) = self.visits.lock() {
+            let visit = &mut visits[self.number];
+            visit.data.with_mut(|_| ());
+            visit.inside = false;
+        }
+    }
+}
+
+/// A waker that orders nothing, so that it cannot hide a missing ordering.
+#[derive(Default)]
+struct Wakes(atomic::AtomicUsize);
+
+impl Wake for Wakes {
+    fn wake(self: Arc<Self>) {
+        self.0.fetch_add(1, Relaxed);
+    }
+}
+
+/// A request that is polled by hand, each time with a new waker.
+pub(super) struct Task<K> {
+    future: Pin<Box<dyn Future<Output = Inside<K>> + Send>>,
+    wakes: Arc<Wakes>,
+    pub(super) inside: Option<Inside<K>>,
+}
+
+impl<K> Task<K> {
+    /// Returns whether it is inside.
+    pub(super) fn poll(&mut self) -> bool {
+        if self.inside.is_none() {
+            self.wakes = Arc::default();
+            let waker = Waker::from(Arc::clone(&self.wakes));
+            if let Poll::Ready(inside) = self.future.as_mut().poll(&mut Context::from_waker(&waker))
+            {
+                self.inside = Some(inside);
+            }
+        }
+        self.inside.is_some()
+    }
+
+    /// Polls only as an executor would: if the latest waker has been woken.
+    pub(super) fn poll_if_woken(&mut self) -> bool {
+        let wakes = self.wakes.0.load(Relaxed);
+        assert!(wakes <= 1, "one waker was woken {wakes} times");
+        self.inside.is_some() || wakes == 1 && self.poll()
+    }
+
+    pub(super) fn wait(mut self) -> Inside<K> {
+        self.inside.take().unwrap_or_else(|| {
+            blocking::block_on(|waker| self.future.as_mut().poll(&mut Context::from_waker(waker)))
+        })
+    }
+}
+
+/// With every other thread joined, runs the woken tasks until all have entered and left.
+pub(super) fn serve<K>(tasks: impl IntoIterator<Item = Task<K>>) {
+    let mut tasks = Vec::from_iter(tasks);
+    // A pass may only take up a helper's work, and the next one then admits somebody.
+    for _ in 0..=2 * tasks.len() {
+        tasks.retain_mut(|task| !task.poll_if_woken());
+    }
+    assert!(tasks.is_empty(), "{} waiters were stranded", tasks.len());
+}

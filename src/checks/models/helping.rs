@@ -1,0 +1,97 @@
+//! Taking, keeping and passing on the helper's role. With one round, every overlap passes it on.
+
+use super::model_with;
+use crate::checks::harness::{Counted, Room, serve, spawn};
+
+#[test]
+fn giving_up_the_role_against_a_new_announcement() {
+    fn run() {
+        let room = Room::<Counted>::new();
+        let holder = room.hold('A');
+        let first = room.request('B');
+        let thread = spawn(move || drop(holder));
+        let second = room.request('C');
+        thread.join();
+        serve([first, second]);
+        room.assert_idle();
+    }
+    model_with(1, run);
+    model_with(2, run);
+}
+
+#[test]
+fn passing_on_to_a_latecomer_when_the_line_is_empty() {
+    model_with(1, || {
+        let room = Room::<char>::new();
+        let follower = room.hold('A').share();
+        let cancelled = room.request('B');
+        let thread = spawn(move || drop(cancelled));
+        drop(room.request('C'));
+        let waiter = room.request('D');
+        drop(follower);
+        thread.join();
+        serve([waiter]);
+        room.assert_idle();
+    });
+}
+
+#[test]
+fn passing_on_against_the_cancellation_of_the_first_in_line() {
+    model_with(1, || {
+        let room = Room::<Counted>::new();
+        let holder = room.hold('A');
+        let [first, second, third] = ['B', 'C', 'D'].map(|session| room.request(session));
+        let thread = spawn(move || drop(third));
+        drop(holder);
+        drop(first);
+        thread.join();
+        serve([second]);
+        room.assert_idle();
+    });
+}
+
+#[test]
+fn a_nudge_against_a_poll() {
+    model_with(1, || {
+        let room = Room::<char>::new();
+        let holder = room.hold('A');
+        let [mut first, second] = ['B', 'C'].map(|session| room.request(session));
+        first.poll();
+        let thread = spawn(move || drop(second));
+        drop(holder);
+        first.poll();
+        thread.join();
+        serve([first]);
+        room.assert_idle();
+    });
+}
+
+#[test]
+fn a_nudge_wakes_a_parked_thread() {
+    model_with(1, || {
+        let room = Room::<char>::new();
+        let holder = room.hold('A');
+        let [first, second] = ['B', 'C'].map(|session| room.request(session));
+        let thread = spawn(move || drop(second));
+        drop(holder);
+        drop(first.wait());
+        thread.join();
+        room.assert_idle();
+    });
+}
+
+#[test]
+fn two_departing_helpers() {
+    model_with(1, || {
+        let room = Room::<char>::new();
+        let holder = room.hold('A');
+        let [first, second, third] = ['B', 'C', 'D'].map(|session| room.request(session));
+        let threads = [first, third].map(|task| spawn(move || drop(task)));
+        drop(holder);
+        for thread in threads {
+            thread.join();
+        }
+        serve([second]);
+        room.assert_idle();
+    });
+}

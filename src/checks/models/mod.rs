@@ -1,0 +1,22 @@
+//! loom's models, each named for the race it explores.
+//!
+//! `LOOM_MAX_PREEMPTIONS` sets how deep they go; the default is 2.
+
+mod cancelling;
+mod helping;
+mod reclaiming;
+mod sessions;
+
+use super::harness::execution;
+
+/// Explores `run` with a helper that passes its work on after `helper_rounds`.
+fn model_with(helper_rounds: usize, run: fn()) {
+    let mut builder = loom::model::Builder::new();
+    builder.preemption_bound.get_or_insert(2);
+    builder.max_branches = 10_000;
+    builder.check(move || execution(helper_rounds, run));
+}
+
+fn model(run: fn()) {
+    model_with(2, run);
+}

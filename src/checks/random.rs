@@ -1,0 +1,101 @@
+//! Seeded random schedules of more tasks than loom can explore.
+//!
+//! `GME_SCHEDULES` sets how many (default 10,000), and `GME_SEED` which.
+
+use shuttle::rand::{Rng, thread_rng};
+use shuttle::scheduler::{PctScheduler, RandomScheduler, Scheduler};
+use shuttle::{Config, Runner};
+
+use super::harness::{ALONE, Counted, Key, Room, execution, serve, spawn, spawn_fresh};
+
+/// One thread's entries, clones and cancellations.
+fn act<K: Key>(room: &Room<K>, seed: u64) {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    for _ in 0..rng.usize(1..=3) {
+        let session = ['A', 'A', 'B', 'B', 'C', ALONE][rng.usize(..6)];
+        let inside = match rng.u8(..5) {
+            0 => room.try_enter(session),
+            1 => Some(room.enter(session)),
+            2 => Some(room.request(session).wait()),
+            _ => {
+                let mut task = room.request(session);
+                for _ in 0..rng.u8(..3) {
+                    task.poll();
+                }
+                task.inside.take()
+            }
+        };
+        let clone = inside.as_ref().filter(|_| rng.bool()).and_then(|inside| inside.share());
+        drop(inside);
+        drop(clone);
+    }
+}
+
+fn scenario<K: Key>() {
+    let mut rng = fastrand::Rng::with_seed(thread_rng().r#gen());
+    execution(rng.usize(1..=3), || {
+        let room = Room::<K>::new();
+        let threads = Vec::from_iter((0..rng.usize(4..=8)).map(|_| {
+            let (room, seed) = (room.clone(), rng.u64(..));
+            let run = move || act(&room, seed);
+            if rng.bool() { spawn(run) } else { spawn_fresh(run) }
+        }));
+        for thread in threads {
+            thread.join();
+        }
+        room.assert_idle();
+    });
+}
+
+/// Nobody parks here, and nobody polls without a wake, so later calls cannot cover for a lost one.
+fn scenario_without_parking<K: Key>() {
+    let mut rng = fastrand::Rng::with_seed(thread_rng().r#gen());
+    execution(rng.usize(1..=2), || {
+        let room = Room::<K>::new();
+        let holder = room.hold('A');
+        let mut threads = Vec::from_iter((0..rng.usize(3..=7)).map(|_| {
+            let (room, session, stays) = (room.clone(), rng.char('A'..='D'), rng.u8(..3) == 0);
+            spawn(move || Some(room.request(session)).filter(|_| stays))
+        }));
+        threads.push(spawn(move || {
+            drop(holder);
+            None
+        }));
+        serve(Vec::from_iter(threads.into_iter().filter_map(|thread| thread.join())));
+        room.assert_idle();
+    });
+}
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().expect("a whole number"))
+}
+
+fn run(scheduler: impl Scheduler + 'static, schedules: usize) {
+    let mut config = Config::new();
+    config.stack_size = 0x20000;
+    // It takes every ordering for `SeqCst`; the weaker ones are loom's to check.
+    config.silence_warnings = true;
+    let ran = Runner::new(scheduler, config).run(|| match thread_rng().gen_range(0..4) {
+        0 => scenario::<char>(),
+        1 => scenario::<Counted>(),
+        2 => scenario_without_parking::<char>(),
+        _ => scenario_without_parking::<Counted>(),
+    });
+    assert_eq!(ran, schedules);
+}
+
+fn seed_and_half_the_schedules() -> (u64, usize) {
+    (setting("GME_SEED", 1), setting("GME_SCHEDULES", 10_000).div_ceil(2) as usize)
+}
+
+#[test]
+fn uniformly_random_schedules() {
+    let (seed, schedules) = seed_and_half_the_schedules();
+    run(RandomScheduler::new_from_seed(seed, schedules), schedules);
+}
+
+#[test]
+fn schedules_with_long_stalls() {
+    let (seed, schedules) = seed_and_half_the_schedules();
+    run(PctScheduler::new_from_seed(seed, 12, schedules), schedules);
+}

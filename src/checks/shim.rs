@@ -1,0 +1,70 @@
+//! The checker's side of `sync`.
+
+use std::cell::Cell;
+
+#[cfg(gme_shuttle)]
+pub(crate) use {crate::sync::plain::UnsafeCell, shuttle as checker};
+#[cfg(gme_loom)]
+pub(crate) use {loom as checker, loom::cell::UnsafeCell};
+
+pub(crate) use checker::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, fence};
+pub(crate) use checker::thread;
+
+std::thread_local! {
+    pub(super) static HELPER_ROUNDS: Cell<usize> = const { Cell::new(2) };
+    /// Nodes and requests that have been made, and neither freed nor made reusable.
+    pub(super) static LIVE_BLOCKS: Cell<usize> = const { Cell::new(0) };
+}
+
+/// Every retirement scans, so that blocks are reused within a model.
+pub(crate) fn scan_threshold(_threads: usize) -> usize {
+    1
+}
+
+pub(crate) fn helper_rounds() -> usize {
+    HELPER_ROUNDS.get()
+}
+
+pub(crate) const SPINS_BEFORE_PARKING: usize = 0;
+
+/// Fails if a read follows the block's release, or under loom if it is not ordered before it.
+pub(crate) struct Canary {
+    alive: UnsafeCell<bool>,
+}
+
+impl Canary {
+    pub(crate) fn new() -> Self {
+        LIVE_BLOCKS.set(LIVE_BLOCKS.get() + 1);
+        Canary { alive: UnsafeCell::new(true) }
+    }
+
+    pub(crate) fn read(&self) {
+        // SAFETY: the checker runs one thread at a time.
+        assert!(self.alive.with(|alive| unsafe { *alive }), "a released block was read");
+    }
+
+    pub(crate) fn kill(&self) {
+        // SAFETY: the checker runs one thread at a time.
+        if self.alive.with_mut(|alive| unsafe { alive.replace(false) }) {
+            LIVE_BLOCKS.set(LIVE_BLOCKS.get() - 1);
+        }
+    }
+}
+
+macro_rules! local {
+    ($(#[$doc:meta])* static $name:ident: $type:ty = $init:expr;) => {
+        crate::sync::checker::thread_local!($(#[$doc])* static $name: $type = $init);
+    };
+}
+
+macro_rules! global {
+    (static $name:ident: $type:ty = $init:expr;) => {
+        crate::sync::checker::lazy_static!(static ref $name: $type = $init;);
+    };
+}
+
+macro_rules! const_fn {
+    ($($function:tt)*) => { $($function)* };
+}
+
+pub(crate) use {const_fn, global, local};

@@ -1,0 +1,30 @@
+//! Running wakers and keys' code on behalf of somebody else.
+
+use std::mem;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+/// Runs foreign code whose panic must not reach the caller, and returns `None` if it panicked.
+///
+/// The caller is usually a bystander that owes other requests their admission or their wake. The
+/// panic hook has reported the panic by the time it gets here.
+#[inline]
+pub(crate) fn contain<R>(foreign: impl FnOnce() -> R) -> Option<R> {
+    if cfg!(all(test, any(gme_loom, gme_shuttle))) {
+        // A checker reports by panicking, also from inside a request's destructor.
+        return Some(foreign());
+    }
+    catch_unwind(AssertUnwindSafe(foreign))
+        .map_err(|payload| {
+            // The payload's destructor is foreign too. Its own payload is not given a turn.
+            if let Err(second) = catch_unwind(AssertUnwindSafe(|| drop(payload))) {
+                mem::forget(second);
+            }
+        })
+        .ok()
+}
+
+/// Drops a foreign value, containing a panic.
+#[inline]
+pub(crate) fn discard<T>(value: T) {
+    contain(|| drop(value));
+}

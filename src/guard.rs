@@ -1,0 +1,146 @@
+//! The guards of a lock.
+
+use std::fmt;
+use std::sync::Arc;
+
+use crate::Gme;
+use crate::raw::Hold;
+
+/// A place in a session, from [`Gme::enter`]. Dropping it leaves.
+///
+/// Cloning never waits, even when the session is closed to new requests, and the clone is a
+/// follower. That is how to bring a subtask or a nested call into the session.
+///
+/// ```
+/// # use async_gme::Gme;
+/// let gme = Gme::new();
+/// let first = gme.blocking_enter("jazz");
+/// let second = first.clone();
+/// drop(first);
+/// assert_eq!(*second.session(), "jazz");
+/// assert!(gme.try_enter("rock").is_none());
+/// ```
+#[must_use = "the session is left as soon as the guard is dropped"]
+#[clippy::has_significant_drop]
+pub struct Guard<'a, S>(pub(crate) Hold<S, &'a Gme<S>>);
+
+/// A [`Guard`] that keeps its lock alive, from [`Gme::enter_owned`].
+///
+/// ```
+/// # use {async_gme::Gme, std::sync::Arc};
+/// let guard = Arc::new(Gme::new()).blocking_enter_owned(7);
+/// std::thread::spawn(move || assert_eq!(*guard.session(), 7)).join().unwrap();
+/// ```
+#[must_use = "the session is left as soon as the guard is dropped"]
+#[clippy::has_significant_drop]
+pub struct OwnedGuard<S>(pub(crate) Hold<S, Arc<Gme<S>>>);
+
+/// The lock held alone, from [`Gme::enter_exclusive`]. Dropping it leaves.
+///
+/// ```
+/// # use async_gme::Gme;
+/// let gme = Gme::<u8>::new();
+/// let _alone = gme.blocking_enter_exclusive();
+/// assert!(gme.try_enter_exclusive().is_none());
+/// ```
+#[must_use = "the lock is left as soon as the guard is dropped"]
+#[clippy::has_significant_drop]
+pub struct ExclusiveGuard<'a, S>(pub(crate) Hold<S, &'a Gme<S>>);
+
+/// An [`ExclusiveGuard`] that keeps its lock alive, from [`Gme::enter_exclusive_owned`].
+///
+/// ```
+/// # use {async_gme::Gme, std::sync::Arc};
+/// let alone = Arc::new(Gme::<u8>::new()).blocking_enter_exclusive_owned();
+/// std::thread::spawn(move || assert!(!alone.is_contested())).join().unwrap();
+/// ```
+#[must_use = "the lock is left as soon as the guard is dropped"]
+#[clippy::has_significant_drop]
+pub struct OwnedExclusiveGuard<S>(pub(crate) Hold<S, Arc<Gme<S>>>);
+
+macro_rules! session_guard {
+    ($name:ident $(<$life:lifetime>)?) => {
+        impl<S> $name<$($life,)? S> {
+            /// The session's key: the one its first request brought, which equals this request's.
+            ///
+            /// ```
+            /// let gme = async_gme::Gme::new();
+            /// assert_eq!(*gme.blocking_enter("jazz").session(), "jazz");
+            /// ```
+            #[inline]
+            pub fn session(&self) -> &S {
+                self.0.seat().key().expect("a shared session has a key")
+            }
+
+            /// Whether this guard started the session. While the leader is inside, requests for
+            /// the session join it even if others are waiting.
+            ///
+            /// Entering the session that an idle lock had last does not start a new one.
+            ///
+            /// ```
+            /// let gme = async_gme::Gme::new();
+            /// assert!(gme.blocking_enter("jazz").is_leader());
+            /// assert!(!gme.blocking_enter("jazz").is_leader());
+            /// assert!(gme.blocking_enter("rock").is_leader());
+            /// ```
+            #[inline]
+            pub fn is_leader(&self) -> bool {
+                self.0.seat().is_leader()
+            }
+
+            /// Whether somebody is in line. A long-running holder can use it to make way.
+            ///
+            /// ```
+            /// let gme = async_gme::Gme::new();
+            /// let jazz = gme.blocking_enter("jazz");
+            /// assert!(!jazz.is_contested());
+            /// let mut rock = tokio_test::task::spawn(gme.enter("rock"));
+            /// assert!(rock.poll().is_pending());
+            /// assert!(jazz.is_contested());
+            /// ```
+            #[inline]
+            pub fn is_contested(&self) -> bool {
+                self.0.is_contested()
+            }
+        }
+
+        impl<S> Clone for $name<$($life,)? S> {
+            #[inline]
+            fn clone(&self) -> Self {
+                Self(self.0.clone())
+            }
+        }
+
+        impl<S: fmt::Debug> fmt::Debug for $name<$($life,)? S> {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.debug_struct(stringify!($name))
+                    .field("session", self.session())
+                    .field("is_leader", &self.is_leader())
+                    .finish()
+            }
+        }
+    };
+}
+
+macro_rules! exclusive_guard {
+    ($name:ident $(<$life:lifetime>)?) => {
+        impl<S> $name<$($life,)? S> {
+            /// Whether somebody is in line, as in [`Guard::is_contested`].
+            #[inline]
+            pub fn is_contested(&self) -> bool {
+                self.0.is_contested()
+            }
+        }
+
+        impl<S> fmt::Debug for $name<$($life,)? S> {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.debug_struct(stringify!($name)).finish_non_exhaustive()
+            }
+        }
+    };
+}
+
+session_guard!(Guard<'_>);
+session_guard!(OwnedGuard);
+exclusive_guard!(ExclusiveGuard<'_>);
+exclusive_guard!(OwnedExclusiveGuard);

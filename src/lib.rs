@@ -1,0 +1,19 @@
+//! Async group mutual exclusion.
+
+mod blocking;
+mod budget;
+#[cfg(all(test, any(gme_loom, gme_shuttle)))]
+mod checks;
+mod enter;
+mod foreign;
+mod gme;
+mod guard;
+mod line;
+mod list;
+mod raw;
+mod reclaim;
+mod sync;
+
+pub use enter::{Enter, EnterExclusive, EnterExclusiveOwned, EnterOwned};
+pub use gme::Gme;
+pub use guard::{ExclusiveGuard, Guard, OwnedExclusiveGuard, OwnedGuard};

@@ -1,0 +1,180 @@
+//! The line as the helper keeps it: groups in order, with an index by session.
+//!
+//! A cancelled request stays where it is until it reaches the front of its group or outnumbers the
+//! living. Every question about a group first clears its front, so nobody can tell.
+//! Whatever is taken out goes to the caller's `spent` queue, since dropping a ticket runs foreign code.
+
+use std::collections::VecDeque;
+
+use hashbrown::HashTable;
+use hashbrown::hash_table::Entry;
+
+use super::queue::Queue;
+use super::request::Ticket;
+
+/// Storage for up to this many groups is kept, however short the line.
+const KEPT_CAPACITY: usize = 64;
+
+struct Group<S> {
+    /// The key of the first, cancelled or not, stands for the group.
+    members: Queue<S>,
+    hash: u64,
+}
+
+/// Where a session's group stands. Exclusive and emptied groups have no place in the index.
+struct Place {
+    hash: u64,
+    /// Counted from the first group ever, and wrapping.
+    number: usize,
+}
+
+pub(super) struct Groups<S> {
+    order: VecDeque<Group<S>>,
+    index: HashTable<Place>,
+    /// The number of the front group.
+    front: usize,
+    /// Tickets in all groups, cancelled or not.
+    tickets: usize,
+}
+
+impl<S> Group<S> {
+    /// Returns how many cancelled members it took from the front.
+    #[inline]
+    fn trim(&mut self, spent: &mut Queue<S>) -> usize {
+        let before = self.members.len();
+        while self.members.front().is_some_and(Ticket::is_cancelled) {
+            spent.extend(self.members.pop_front());
+        }
+        before - self.members.len()
+    }
+
+    #[inline]
+    fn key(&self) -> Option<&S> {
+        self.members.front()?.key()
+    }
+}
+
+impl<S> Groups<S> {
+    pub(super) fn new() -> Self {
+        Groups { order: VecDeque::new(), index: HashTable::new(), front: 0, tickets: 0 }
+    }
+
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        self.order.len()
+    }
+
+    /// Rule 4: adds the request to its session's group, or starts a group at the back.
+    #[inline]
+    pub(super) fn push(
+        &mut self,
+        ticket: Ticket<S>,
+        same: impl Fn(&S, &S) -> bool,
+        spent: &mut Queue<S>,
+    ) {
+        let hash = ticket.hash();
+        self.tickets += 1;
+        if let Some(key) = ticket.key() {
+            let (order, front) = (&mut self.order, self.front);
+            let number = front.wrapping_add(order.len());
+            let is_ours = |place: &Place| {
+                place.hash == hash
+                    && order[place.number.wrapping_sub(front)].key().is_some_and(|k| same(k, key))
+            };
+            match self.index.entry(hash, is_ours, |place| place.hash) {
+                Entry::Vacant(entry) => drop(entry.insert(Place { hash, number })),
+                Entry::Occupied(mut entry) => {
+                    let group = &mut order[entry.get().number.wrapping_sub(front)];
+                    self.tickets -= group.trim(spent);
+                    if group.members.len() > 0 {
+                        return group.members.push_back(ticket);
+                    }
+                    // Rule 6: a group without members has lost its place.
+                    entry.get_mut().number = number;
+                }
+            }
+        }
+        let mut members = Queue::default();
+        members.push_back(ticket);
+        self.order.push_back(Group { members, hash });
+    }
+
+    /// The first group that has a request still waiting, which is then its first member.
+    #[inline]
+    pub(super) fn first(&mut self, spent: &mut Queue<S>) -> Option<&Queue<S>> {
+        loop {
+            let group = self.order.front_mut()?;
+            self.tickets -= group.trim(spent);
+            if group.members.len() > 0 {
+                return self.order.front().map(|group| &group.members);
+            }
+            self.pop();
+        }
+    }
+
+    /// Takes the front group out, as it is.
+    #[inline]
+    pub(super) fn pop(&mut self) -> Queue<S> {
+        let Some(group) = self.order.pop_front() else { return Queue::default() };
+        if let Ok(entry) = self.index.find_entry(group.hash, |place| place.number == self.front) {
+            entry.remove();
+        }
+        self.front = self.front.wrapping_add(1);
+        self.tickets -= group.members.len();
+        group.members
+    }
+
+    /// The front group's first member, cancelled or not.
+    #[inline]
+    pub(super) fn oldest_mut(&mut self) -> Option<&mut Ticket<S>> {
+        self.order.front_mut()?.members.front_mut()
+    }
+
+    /// Keeps the line in proportion to the `waiting` requests, at O(1) amortised for each.
+    #[inline]
+    pub(super) fn purge_if_due(&mut self, waiting: usize, spent: &mut Queue<S>) {
+        // A purge leaves at most a ticket and a group for each who waits, so it halves the sum.
+        if self.tickets + self.order.len() > 4 * waiting {
+            self.purge(spent);
+        }
+    }
+
+    /// Keeps the storage in proportion to the line.
+    #[inline]
+    pub(super) fn shrink_if_due(&mut self) {
+        if self.order.capacity() > KEPT_CAPACITY.max(8 * self.order.len()) {
+            self.shrink();
+        }
+    }
+
+    #[cold]
+    fn purge(&mut self, spent: &mut Queue<S>) {
+        self.order.retain_mut(|group| {
+            for _ in 0..group.members.len() {
+                match group.members.pop_front() {
+                    Some(ticket) if ticket.is_cancelled() => spent.push_back(ticket),
+                    ticket => group.members.extend(ticket),
+                }
+            }
+            group.members.len() > 0
+        });
+        self.tickets = self.order.iter().map(|group| group.members.len()).sum();
+        self.reindex();
+    }
+
+    #[cold]
+    fn shrink(&mut self) {
+        self.order.shrink_to(KEPT_CAPACITY.max(2 * self.order.len()));
+        self.index = HashTable::with_capacity(self.order.capacity());
+        self.reindex();
+    }
+
+    fn reindex(&mut self) {
+        self.index.clear();
+        for (at, group) in self.order.iter().enumerate().filter(|(_, group)| group.key().is_some())
+        {
+            let place = Place { hash: group.hash, number: self.front.wrapping_add(at) };
+            self.index.insert_unique(group.hash, place, |place| place.hash);
+        }
+    }
+}

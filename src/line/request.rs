@@ -1,0 +1,184 @@
+//! A waiting request, and the two kinds of handle on it.
+
+use std::ops::Deref;
+use std::ptr::{self, NonNull};
+use std::task::Waker;
+
+use super::slot::{Claim, ReadySlot};
+use crate::reclaim::{Hazard, Pooled};
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
+use crate::sync::{AtomicUsize, Canary, UnsafeCell};
+
+#[repr(C, align(8))]
+pub(super) struct Request<S> {
+    canary: Canary,
+    references: AtomicUsize,
+    pub(super) slot: ReadySlot,
+    /// The request under this one in the inbox. Fixed from the push on (W2).
+    pub(super) below: UnsafeCell<*mut Request<S>>,
+    /// The ticket's alone (W1).
+    filing: UnsafeCell<Filing<S>>,
+}
+
+// SAFETY: `repr(C, align(8))`, with the canary first and atomics after it.
+unsafe impl<S> Pooled for Request<S> {}
+
+struct Filing<S> {
+    /// `None` for an exclusive request, and once the key has moved to a node.
+    key: Option<S>,
+    hash: u64,
+    /// Present from the admission until the wake.
+    claim: Option<Claim>,
+    /// The next in the ticket's queue.
+    next: Option<Ticket<S>>,
+}
+
+/// A counted reference to a request. The last one gives its memory to the thread's pool.
+pub(super) struct Shared<S>(NonNull<Request<S>>);
+
+// SAFETY: the slot is made for sharing, `below` is read-only once shared, and the filing, with its
+// key, is used and dropped by whichever thread has the ticket.
+unsafe impl<S: Send + Sync> Send for Shared<S> {}
+// SAFETY: as above.
+unsafe impl<S: Send + Sync> Sync for Shared<S> {}
+
+impl<S> Shared<S> {
+    #[inline]
+    pub(super) fn as_ptr(&self) -> NonNull<Request<S>> {
+        self.0
+    }
+
+    /// # Safety
+    /// The caller owns a reference that has no handle, and gives it up.
+    #[inline]
+    pub(super) unsafe fn from_raw(request: NonNull<Request<S>>) -> Self {
+        Shared(request)
+    }
+}
+
+impl<S> Deref for Shared<S> {
+    type Target = Request<S>;
+
+    #[inline]
+    fn deref(&self) -> &Request<S> {
+        // SAFETY: we are counted.
+        let request = unsafe { self.0.as_ref() };
+        request.canary.read();
+        request
+    }
+}
+
+impl<S> Clone for Shared<S> {
+    fn clone(&self) -> Self {
+        // No overflow: beside the waiter and the ticket, each reference is a helper's on its stack.
+        self.references.fetch_add(1, Relaxed);
+        Shared(self.0)
+    }
+}
+
+impl<S> Drop for Shared<S> {
+    #[inline]
+    fn drop(&mut self) {
+        // Release and Acquire pair with each other, so that every use comes before the reuse.
+        let references = &self.references;
+        if references.load(Acquire) == 1 || references.fetch_sub(1, AcqRel) == 1 {
+            // SAFETY: this was the last reference, so the request is not in the inbox either.
+            unsafe {
+                self.0.drop_in_place();
+                Hazard::borrow().retire(self.0);
+            }
+        }
+    }
+}
+
+/// The line's reference to a request, which owns the key. Dropping it runs foreign code.
+pub(super) struct Ticket<S>(Shared<S>);
+
+impl<S> Ticket<S> {
+    /// Also returns the waiter's reference.
+    #[inline]
+    pub(super) fn new(key: Option<S>, hash: u64, waker: Waker) -> (Self, Shared<S>) {
+        let request = Hazard::borrow().alloc(Request {
+            canary: Canary::new(),
+            references: AtomicUsize::new(2),
+            slot: ReadySlot::new(waker),
+            below: UnsafeCell::new(ptr::null_mut()),
+            filing: UnsafeCell::new(Filing { key, hash, claim: None, next: None }),
+        });
+        (Ticket(Shared(request)), Shared(request))
+    }
+
+    #[inline]
+    pub(super) fn request(&self) -> &Shared<S> {
+        &self.0
+    }
+
+    /// # Safety
+    /// The request's ticket was forgotten, and is revived only once.
+    #[inline]
+    pub(super) unsafe fn from_raw(request: NonNull<Request<S>>) -> Self {
+        Ticket(Shared(request))
+    }
+
+    #[inline]
+    pub(super) fn next_mut(&mut self) -> &mut Option<Ticket<S>> {
+        &mut self.filing_mut().next
+    }
+
+    #[inline]
+    fn filing(&self) -> &Filing<S> {
+        // SAFETY: a request has one ticket (W1).
+        self.0.filing.with(|filing| unsafe { &*filing })
+    }
+
+    #[inline]
+    fn filing_mut(&mut self) -> &mut Filing<S> {
+        // SAFETY: a request has one ticket (W1).
+        self.0.filing.with_mut(|filing| unsafe { &mut *filing })
+    }
+
+    #[inline]
+    pub(super) fn key(&self) -> Option<&S> {
+        self.filing().key.as_ref()
+    }
+
+    #[inline]
+    pub(super) fn key_mut(&mut self) -> &mut Option<S> {
+        &mut self.filing_mut().key
+    }
+
+    #[inline]
+    pub(super) fn hash(&self) -> u64 {
+        self.filing().hash
+    }
+
+    #[inline]
+    pub(super) fn is_cancelled(&self) -> bool {
+        self.0.slot.is_cancelled()
+    }
+
+    /// Returns `false` if the request was cancelled first.
+    #[inline]
+    pub(super) fn admit(&mut self, leader: bool) -> bool {
+        let claim = self.0.slot.admit(leader);
+        let admitted = claim.is_some();
+        self.filing_mut().claim = claim;
+        admitted
+    }
+
+    /// The waker that an admitted request is owed a wake on.
+    #[inline]
+    pub(super) fn take_waker(&mut self) -> Option<Waker> {
+        let claim = self.filing_mut().claim.take()?;
+        // SAFETY: `admit` got the claim from this slot.
+        unsafe { self.0.slot.take_waker(claim) }
+    }
+}
+
+impl<S> Drop for Ticket<S> {
+    #[inline]
+    fn drop(&mut self) {
+        // Here and not with the request, which a forgotten future keeps for ever.
+        drop(self.key_mut().take());
+    }
+}

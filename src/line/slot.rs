@@ -1,0 +1,170 @@
+//! The ready slot: what a waiting task and the helper share in place of the paper's spin.
+//!
+//! | flag | set by | meaning |
+//! |---|---|---|
+//! | `ADMITTED`, `LEADER` | the helper | the request is counted in the head, unless `CANCELLED` came first |
+//! | `CANCELLED` | the waiter | the future is gone; if `ADMITTED` came first, it exits |
+//! | `NUDGED` | a departing helper; cleared by the waiter | the waiter is to take up the helper's work |
+//! | `CLAIMED` | every transition | whoever set it first owns the first waker |
+//!
+//! The first waker lies in the slot and is taken once. Any later one is boxed and changes hands by
+//! swap, so neither side ever finds the other in the middle of a write.
+
+use std::ptr;
+use std::task::Waker;
+
+use crate::foreign::discard;
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::sync::{AtomicPtr, AtomicUsize, UnsafeCell};
+
+const ADMITTED: usize = 1;
+const LEADER: usize = 2;
+const CANCELLED: usize = 4;
+const NUDGED: usize = 8;
+const CLAIMED: usize = 16;
+
+pub(super) struct ReadySlot {
+    flags: AtomicUsize,
+    first: UnsafeCell<Option<Waker>>,
+    later: AtomicPtr<Waker>,
+}
+
+/// The request is counted in the head.
+#[must_use]
+pub(super) struct Admission {
+    pub(super) leader: bool,
+}
+
+#[must_use]
+#[derive(PartialEq)]
+pub(super) enum Status {
+    /// There is nothing for the waiter to do.
+    Quiet,
+    Nudged,
+}
+
+/// The right to take the slot's waker, from a transition on that slot.
+#[must_use]
+pub(super) struct Claim {
+    first: bool,
+}
+
+impl Claim {
+    fn after(before: usize) -> Self {
+        Claim { first: before & CLAIMED == 0 }
+    }
+}
+
+fn admission(flags: usize) -> Option<Admission> {
+    (flags & ADMITTED != 0).then_some(Admission { leader: flags & LEADER != 0 })
+}
+
+impl ReadySlot {
+    #[inline]
+    pub(super) fn new(waker: Waker) -> Self {
+        ReadySlot {
+            flags: AtomicUsize::new(0),
+            first: UnsafeCell::new(Some(waker)),
+            later: AtomicPtr::new(ptr::null_mut()),
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_cancelled(&self) -> bool {
+        // A stale answer is corrected by the round that the cancellation asks for.
+        self.flags.load(Relaxed) & CANCELLED != 0
+    }
+
+    #[inline]
+    pub(super) fn admission(&self) -> Option<Admission> {
+        // Acquire: pairs with `admit`, for the new head and the sessions before it.
+        admission(self.flags.load(Acquire))
+    }
+
+    /// Returns `None` if the request was cancelled first.
+    #[inline]
+    pub(super) fn admit(&self, leader: bool) -> Option<Claim> {
+        let flags = ADMITTED | CLAIMED | if leader { LEADER } else { 0 };
+        // Release: pairs with `admission` and `cancel`.
+        // Acquire: pairs with `register`, so that `take_waker` finds the waker it stored.
+        let before = self.flags.fetch_or(flags, AcqRel);
+        (before & CANCELLED == 0).then_some(Claim::after(before))
+    }
+
+    /// Asks the waiter to help. Returns `None` if it is not waiting any more.
+    pub(super) fn nudge(&self) -> Option<Claim> {
+        // Release: pairs with `register` and `cancel`, so that the waiter finds the role given up.
+        // Acquire: as in `admit`.
+        let before = self.flags.fetch_or(NUDGED | CLAIMED, AcqRel);
+        (before & (ADMITTED | CANCELLED) == 0).then_some(Claim::after(before))
+    }
+
+    /// Also returns the waker, for the caller to drop once the line is in order.
+    pub(super) fn cancel(&self) -> (Option<Admission>, Option<Waker>) {
+        // Acquire: pairs with `admit` and `nudge`.
+        let before = self.flags.fetch_or(CANCELLED | CLAIMED, Acquire);
+        // SAFETY: the claim is from this slot.
+        (admission(before), unsafe { self.take_waker(Claim::after(before)) })
+    }
+
+    /// Makes `waker` the one that the next admission or nudge wakes. For the waiter only.
+    pub(super) fn register(&self, waker: &Waker) -> Status {
+        // Only this waiter stores here, so whatever comes back is its own.
+        let stored = self.later.swap(ptr::null_mut(), Relaxed);
+        // SAFETY: the swap made the box ours.
+        let stored = (!stored.is_null()).then(|| unsafe { Box::from_raw(stored) });
+        let (boxed, replaced) = match stored {
+            Some(stored) if stored.will_wake(waker) => (stored, None),
+            replaced => (Box::new(waker.clone()), replaced),
+        };
+        // Release: pairs with `take_later`. A slow nudger may take a box without having seen the
+        // flags below; it then wakes us, and we register again.
+        self.later.swap(Box::into_raw(boxed), Release);
+
+        // Release and Acquire pair with `admit` and `nudge`: either they find the box, or we see
+        // their flag.
+        let (Ok(before) | Err(before)) =
+            self.flags.fetch_update(AcqRel, Relaxed, |flags| Some(flags & !NUDGED | CLAIMED));
+        if Claim::after(before).first {
+            // SAFETY: we set `CLAIMED`.
+            discard(unsafe { self.take_first() });
+        }
+        discard(replaced);
+        if before & (NUDGED | ADMITTED) == NUDGED { Status::Nudged } else { Status::Quiet }
+    }
+
+    /// Returns `None` if the waiter is being polled, or somebody else is about to wake it.
+    ///
+    /// # Safety
+    /// The claim is from this slot.
+    #[inline]
+    pub(super) unsafe fn take_waker(&self, claim: Claim) -> Option<Waker> {
+        // SAFETY: the caller's transition set `CLAIMED`.
+        if claim.first { unsafe { self.take_first() } } else { self.take_later() }
+    }
+
+    /// # Safety
+    /// The caller was the first to set `CLAIMED`.
+    #[inline]
+    unsafe fn take_first(&self) -> Option<Waker> {
+        // SAFETY: only one caller can make that promise.
+        self.first.with_mut(|first| unsafe { (*first).take() })
+    }
+
+    fn take_later(&self) -> Option<Waker> {
+        // Acquire: pairs with `register`, for the box.
+        let boxed = self.later.swap(ptr::null_mut(), Acquire);
+        // SAFETY: the swap made the box ours.
+        (!boxed.is_null()).then(|| *unsafe { Box::from_raw(boxed) })
+    }
+}
+
+impl Drop for ReadySlot {
+    #[inline]
+    fn drop(&mut self) {
+        // Left by a poll that overlapped the admission.
+        if !self.later.load(Relaxed).is_null() {
+            discard(self.take_later());
+        }
+    }
+}

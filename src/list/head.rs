@@ -1,0 +1,130 @@
+//! A protected view of the head, and what can be done through it.
+
+use std::ptr::NonNull;
+
+use super::node::{Node, Remains};
+use super::state::{Snapshot, State};
+use super::{List, Seats};
+use crate::reclaim::Hazard;
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
+
+/// A node that was the head a moment ago, and is not reused while this lives.
+pub(crate) struct Head<'a, S> {
+    list: &'a List<S>,
+    node: NonNull<Node<S>>,
+    hazard: &'a mut Hazard,
+    /// Gets this node's key, should we turn out to be its last user.
+    remains: &'a mut Remains<S>,
+}
+
+impl<'a, S> Head<'a, S> {
+    /// # Safety
+    /// `hazard` protects `node`, which it read from the list's head.
+    #[inline]
+    pub(super) unsafe fn new(
+        list: &'a List<S>,
+        node: NonNull<Node<S>>,
+        hazard: &'a mut Hazard,
+        remains: &'a mut Remains<S>,
+    ) -> Self {
+        Head { list, node, hazard, remains }
+    }
+
+    /// Runs `access` on the node, and lets a checker see that it was valid throughout.
+    #[inline]
+    fn node<R>(&mut self, access: impl FnOnce(&Node<S>, &mut Self) -> R) -> R {
+        // SAFETY: the hazard protects the node (R2) until `append` ends, which consumes `self`.
+        let node = unsafe { self.node.as_ref() };
+        node.canary.read();
+        let result = access(node, self);
+        node.canary.read();
+        result
+    }
+
+    #[inline]
+    pub(crate) fn state(&mut self) -> Snapshot {
+        self.node(|node, _| node.state.load())
+    }
+
+    /// Whether this is a shared session whose key passes `test`.
+    #[inline]
+    pub(crate) fn session_is(&mut self, test: impl FnOnce(&S) -> bool) -> bool {
+        self.node(|node, head| node.key_is(test, head.remains))
+    }
+
+    /// Counts followers in, unless the session has adjourned.
+    #[inline]
+    pub(crate) fn join(&mut self, count: usize) -> Option<Seats<S>> {
+        let joined = self.node(|node, _| node.state.join(count));
+        // SAFETY: a node that has not adjourned is the head (L1), and now counts them.
+        joined.then(|| unsafe { Seats::new(self.node, count, false) })
+    }
+
+    /// For the helper only (L4). Returns the state as it now is.
+    pub(crate) fn set_conflict(&mut self) -> Snapshot {
+        self.node(|node, _| node.state.set_conflict())
+    }
+
+    /// For the helper only (L4), which is why the flags cannot change between the look and the write.
+    pub(crate) fn withdraw_conflict(&mut self) {
+        let state = self.state();
+        if state.has_conflict() && !state.is_adjourned() {
+            self.node(|node, _| node.state.withdraw_conflict());
+        }
+    }
+
+    /// Adjourns the session if its state is still `idle`. Returns the state as it now is.
+    #[inline]
+    pub(crate) fn adjourn(&mut self, idle: Snapshot) -> Snapshot {
+        self.node(|node, _| node.state.adjourn(idle))
+    }
+
+    /// Follows this node, whose state was seen as `adjourned`, with a session of `size` holders.
+    /// If somebody else's node gets there first, the key stays. The head moves on either way.
+    #[inline]
+    pub(crate) fn append(
+        mut self,
+        adjourned: Snapshot,
+        key: &mut Option<S>,
+        size: usize,
+        conflict: bool,
+    ) -> Option<Seats<S>> {
+        assert!(adjourned.is_adjourned());
+        let state = State::new(size, conflict);
+        let Some(new) = self.node(|node, head| List::link(&node.next, key, state, head.hazard))
+        else {
+            self.finish_append(adjourned);
+            return None;
+        };
+        self.advance(new);
+        // No fence is needed: the node cannot be retired before our seats in it are given up.
+        self.hazard.publish(new.as_ptr());
+        // SAFETY: the node is the head now, and counts `size` holders.
+        Some(unsafe { Seats::new(new, size, true) })
+    }
+
+    /// Moves the head past this node if anybody has appended to it, and says whether one has.
+    pub(crate) fn finish_append(&mut self, adjourned: Snapshot) -> bool {
+        if adjourned.is_retired() {
+            return true;
+        }
+        // Acquire: pairs with `List::link`, so that `advance` passes on what that published.
+        let next = NonNull::new(self.node(|node, _| node.next.load(Acquire)));
+        next.map(|next| self.advance(next)).is_some()
+    }
+
+    #[inline]
+    fn advance(&mut self, next: NonNull<Node<S>>) {
+        let (old, head) = (self.node, &self.list.head);
+        // Release: pairs with `Hazard::protect`. The hazard rules out a reuse of `old` as a later head.
+        if head.compare_exchange(old.as_ptr(), next.as_ptr(), Release, Relaxed).is_ok() {
+            self.node(|node, head| {
+                node.state.retire();
+                // SAFETY: the CAS made the list's pin ours (L2), and the hazard keeps the memory.
+                unsafe { node.unpin(head.remains) };
+            });
+            // SAFETY: the head has moved past the node, and only we retire it (L2).
+            unsafe { self.hazard.retire(old) };
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! The paper's list of sessions.
+//!
+//! Invariants, cited by number in `SAFETY` comments:
+//!
+//! - **L1.** A node gets a successor only once it has adjourned, and adjourns only at size zero.
+//!   So every holder is counted in the head, and the head stays while one is.
+//! - **L2.** A node is retired once, by whoever moves the head past it.
+//! - **L3.** A published node's key is moved out only after retirement, by its last pin, and only
+//!   if it needs dropping. Holders (L1) and pinned readers may therefore read it.
+//! - **L4.** Only the helper sets or withdraws `CONFLICT` on a session that has not adjourned, and
+//!   only the helper adjourns a session that has it.
+
+mod head;
+mod node;
+mod seats;
+mod state;
+
+use std::ptr::{self, NonNull};
+
+use crate::foreign::discard;
+use crate::reclaim::{self, Hazard};
+use crate::sync::Ordering::{Relaxed, Release};
+use crate::sync::{AtomicPtr, const_fn};
+use node::Node;
+use state::State;
+
+pub(crate) use head::Head;
+pub(crate) use node::Remains;
+pub(crate) use seats::{Seat, Seats};
+pub(crate) use state::Exit;
+#[cfg(all(test, not(any(gme_loom, gme_shuttle))))]
+pub(crate) use state::MAX_HOLDERS;
+
+/// How often an entry looks at the head. Each look but the last ends with the head having moved, so
+/// one that runs out has met other sessions, and may as well stand in line.
+const ATTEMPTS: usize = 4;
+
+pub(crate) struct List<S> {
+    /// Null until the first entry.
+    head: AtomicPtr<Node<S>>,
+}
+
+enum Attempt<S> {
+    Entered(Seat<S>),
+    Refused,
+    HeadMoved,
+}
+
+impl<S> List<S> {
+    const_fn! {
+        pub(crate) fn new() -> Self {
+            List { head: AtomicPtr::new(ptr::null_mut()) }
+        }
+    }
+
+    /// The head of a list that has one, or `None` if it moved during the call.
+    pub(crate) fn head<'a>(
+        &'a self,
+        hazard: &'a mut Hazard,
+        remains: &'a mut Remains<S>,
+    ) -> Option<Head<'a, S>> {
+        let node = NonNull::new(hazard.protect(&self.head)?)?;
+        // SAFETY: just protected.
+        Some(unsafe { Head::new(self, node, hazard, remains) })
+    }
+
+    /// Enters by rule 2 or 3, if one applies. `key` is `None` for an exclusive request. A leader's
+    /// key is taken; any other is left for the caller to drop.
+    #[inline]
+    pub(crate) fn try_enter(
+        &self,
+        key: &mut Option<S>,
+        line_is_empty: impl Fn() -> bool,
+    ) -> Option<Seat<S>>
+    where
+        S: Eq,
+    {
+        for _ in 0..ATTEMPTS {
+            // Declared first, so that a key is dropped after the hazard has been given back.
+            let mut remains = Remains::none();
+            let mut hazard = Hazard::borrow();
+            match self.attempt(key, &line_is_empty, &mut hazard, &mut remains) {
+                Attempt::Entered(seat) => return Some(seat),
+                Attempt::Refused => break,
+                Attempt::HeadMoved => {}
+            }
+        }
+        None
+    }
+
+    #[inline]
+    fn attempt(
+        &self,
+        key: &mut Option<S>,
+        line_is_empty: impl Fn() -> bool,
+        hazard: &mut Hazard,
+        remains: &mut Remains<S>,
+    ) -> Attempt<S>
+    where
+        S: Eq,
+    {
+        let Some(node) = hazard.protect(&self.head) else {
+            return Attempt::HeadMoved;
+        };
+        let Some(node) = NonNull::new(node) else {
+            return self.start(key, hazard);
+        };
+        // SAFETY: just protected.
+        let mut head = unsafe { Head::new(self, node, hazard, remains) };
+
+        let same = key.as_ref().is_some_and(|key| head.session_is(|current| current == key));
+        let mut state = head.state();
+        if same && !state.is_adjourned() {
+            state.assert_room();
+            if !state.is_open() {
+                return Attempt::Refused;
+            }
+            // The session may close between the look and the count. The entry stands all the same:
+            // it was open during this call, and it cannot adjourn with us counted.
+            if let Some(seats) = head.join(1) {
+                return Attempt::Entered(seats.into_one());
+            }
+            state = head.state();
+        }
+
+        // A new session must not overtake the line, not even before the helper has set `CONFLICT`.
+        let may_lead = line_is_empty();
+        if may_lead && state.is_idle() && !state.has_conflict() {
+            state = head.adjourn(state);
+        }
+        if !state.is_adjourned() {
+            Attempt::Refused
+        } else if may_lead {
+            let seats = head.append(state, key, 1, false);
+            seats.map_or(Attempt::HeadMoved, |seats| Attempt::Entered(seats.into_one()))
+        } else if head.finish_append(state) {
+            Attempt::HeadMoved
+        } else {
+            Attempt::Refused
+        }
+    }
+
+    /// Gives an empty list its first node, where the paper has a dummy.
+    #[cold]
+    fn start(&self, key: &mut Option<S>, hazard: &mut Hazard) -> Attempt<S> {
+        match Self::link(&self.head, key, State::new(1, false), hazard) {
+            // SAFETY: the node is the head, and counts one holder.
+            Some(node) => Attempt::Entered(unsafe { Seats::new(node, 1, true) }.into_one()),
+            None => Attempt::HeadMoved,
+        }
+    }
+
+    /// Puts a new node in `link` if that is null. The key is taken only on success.
+    #[inline]
+    fn link(
+        link: &AtomicPtr<Node<S>>,
+        key: &mut Option<S>,
+        state: State,
+        hazard: &mut Hazard,
+    ) -> Option<NonNull<Node<S>>> {
+        let node = hazard.alloc(Node::new(key.take(), state));
+        // Release: pairs with the loads in `Head::finish_append` and `Hazard::protect`, for the
+        // node and for the sessions before it.
+        if link.compare_exchange(ptr::null_mut(), node.as_ptr(), Release, Relaxed).is_ok() {
+            return Some(node);
+        }
+        // SAFETY: the node was never published, so it is ours alone.
+        unsafe {
+            *key = node.as_ref().take_key();
+            hazard.retire(node);
+        }
+        None
+    }
+
+    /// The seat of a request that the helper has counted in.
+    ///
+    /// # Safety
+    /// The request's admission happened before this call, and is claimed only once.
+    #[inline]
+    pub(crate) unsafe fn claim(&self, leader: bool) -> Seat<S> {
+        // The admission ordered us after the head's last move, and it stays while we count (L1).
+        let node = NonNull::new(self.head.load(Relaxed)).expect("a holder keeps a head");
+        // SAFETY: the request is counted in the head.
+        unsafe { Seats::new(node, 1, leader) }.into_one()
+    }
+}
+
+impl<S> Drop for List<S> {
+    fn drop(&mut self) {
+        if let Some(node) = NonNull::new(self.head.load(Relaxed)) {
+            // SAFETY: every reader and holder borrows the list, so none is left. Every append was
+            // finished before its call returned, so the head is the only node not retired.
+            discard(unsafe {
+                let key = node.as_ref().take_key();
+                reclaim::free(node);
+                key
+            });
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! A session node, and the life of the key in it.
+
+use std::mem::{ManuallyDrop, needs_drop};
+use std::ptr;
+
+use super::state::State;
+use crate::foreign::discard;
+use crate::reclaim::Pooled;
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::{AtomicPtr, AtomicUsize, Canary, UnsafeCell};
+
+// The pins word: a flag for a key that has been moved out, and a count.
+const GONE: usize = 1;
+const PIN: usize = 2;
+
+#[repr(C, align(8))]
+pub(super) struct Node<S> {
+    pub(super) canary: Canary,
+    pub(super) state: State,
+    pub(super) next: AtomicPtr<Node<S>>,
+    /// One pin for the list until retirement, and one for each reader that is not a holder. A key
+    /// that needs no drop is never moved out from under a reader, and is read without a pin.
+    pins: AtomicUsize,
+    /// `None` for an exclusive session.
+    key: UnsafeCell<ManuallyDrop<Option<S>>>,
+}
+
+// SAFETY: `repr(C, align(8))`, with the canary first and atomics after it.
+unsafe impl<S> Pooled for Node<S> {}
+
+/// The key of a retired node, to be dropped where foreign code may run.
+pub(crate) struct Remains<S>(Option<S>);
+
+impl<S> Remains<S> {
+    #[inline]
+    pub(crate) fn none() -> Self {
+        Remains(None)
+    }
+
+    #[inline]
+    pub(crate) fn take(&mut self) -> Option<S> {
+        self.0.take()
+    }
+}
+
+impl<S> Drop for Remains<S> {
+    #[inline]
+    fn drop(&mut self) {
+        if needs_drop::<S>() && self.0.is_some() {
+            discard(self.0.take());
+        }
+    }
+}
+
+impl<S> Node<S> {
+    #[inline]
+    pub(super) fn new(key: Option<S>, state: State) -> Self {
+        Node {
+            canary: Canary::new(),
+            state,
+            next: AtomicPtr::new(ptr::null_mut()),
+            pins: AtomicUsize::new(PIN),
+            key: UnsafeCell::new(ManuallyDrop::new(key)),
+        }
+    }
+
+    /// # Safety
+    /// The key is not moved out while the result is in use (L3).
+    #[inline]
+    pub(super) unsafe fn key(&self) -> Option<&S> {
+        // SAFETY: by the caller's promise, nothing writes the cell meanwhile.
+        self.key.with(|key| unsafe { &*key }.as_ref())
+    }
+
+    /// # Safety
+    /// Nobody reads or takes the key during or after this call.
+    #[inline]
+    pub(super) unsafe fn take_key(&self) -> Option<S> {
+        // SAFETY: the caller's promise.
+        self.key.with_mut(|key| unsafe { ManuallyDrop::take(&mut *key) })
+    }
+
+    /// Whether the node has a key that passes `test`. A retired node may have none any more.
+    #[inline]
+    pub(super) fn key_is(&self, test: impl FnOnce(&S) -> bool, remains: &mut Remains<S>) -> bool {
+        struct Pinned<'a, S>(&'a Node<S>, &'a mut Remains<S>);
+
+        impl<S> Drop for Pinned<'_, S> {
+            fn drop(&mut self) {
+                // SAFETY: this is the pin taken below.
+                unsafe { self.0.unpin(self.1) };
+            }
+        }
+
+        // Like a reference count's increment, a pin orders nothing. `GONE` is for ever, so a pin
+        // that comes too late has nothing to undo.
+        if needs_drop::<S>() && self.pins.fetch_add(PIN, Relaxed) & GONE != 0 {
+            return false;
+        }
+        let _pinned = Pinned(self, remains);
+        // SAFETY: the key is pinned, or of a type that stays in place (L3).
+        let passes = unsafe { self.key() }.is_some_and(test);
+        // Shows a checker that the read lasted until here.
+        self.key.with(|_| ());
+        passes
+    }
+
+    /// Gives up a pin. The last one takes the key.
+    ///
+    /// # Safety
+    /// The caller has the pin, and keeps the node's memory valid for the whole call.
+    #[inline]
+    pub(super) unsafe fn unpin(&self, remains: &mut Remains<S>) {
+        // Release and Acquire pair with each other, so that every read comes before the move. The
+        // CAS fails if a reader has pinned the key again; the key is then that reader's to take.
+        if needs_drop::<S>()
+            && self.pins.fetch_sub(PIN, Release) == PIN
+            && self.pins.compare_exchange(0, GONE, Acquire, Relaxed).is_ok()
+        {
+            debug_assert!(remains.0.is_none());
+            // SAFETY: no pin is left, and `GONE` refuses new ones (L3).
+            remains.0 = unsafe { self.take_key() };
+        }
+    }
+}

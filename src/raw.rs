@@ -1,0 +1,196 @@
+//! The one core under the borrowed, owned, blocking and exclusive forms.
+//!
+//! `L` is how the lock is kept alive: `&Gme<S>` or `Arc<Gme<S>>`. Seats and waiters never leave
+//! this module without the `L` they came from, which is what their safety rests on.
+
+use std::hash::Hash;
+use std::marker::PhantomData;
+use std::ptr::{self, NonNull};
+use std::task::{Poll, Waker};
+
+use crate::line::{Line, Waiter};
+use crate::list::{Exit, List, Seat};
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::{AtomicPtr, const_fn};
+
+pub(crate) struct Core<S> {
+    list: List<S>,
+    /// Null until the first conflict, and fixed from then on.
+    line: AtomicPtr<Line<S>>,
+    /// Owns keys, and is invariant in them.
+    keys: PhantomData<(S, *mut S)>,
+}
+
+// SAFETY: moving the lock moves the keys it owns. Nothing borrows it meanwhile.
+unsafe impl<S: Send> Send for Core<S> {}
+// SAFETY: through a shared lock, any thread may compare a key (`Sync`) or drop it (`Send`).
+unsafe impl<S: Send + Sync> Sync for Core<S> {}
+
+/// A pointer to a lock.
+///
+/// # Safety
+/// `core` returns the same lock every time, also for a clone, and `self` keeps that lock alive.
+pub(crate) unsafe trait Handle<S>: Clone {
+    fn core(&self) -> &Core<S>;
+}
+
+impl<S> Core<S> {
+    const_fn! {
+        pub(crate) fn new() -> Self {
+            Core { list: List::new(), line: AtomicPtr::new(ptr::null_mut()), keys: PhantomData }
+        }
+    }
+
+    #[inline]
+    fn line(&self) -> Option<&Line<S>> {
+        // Acquire: pairs with `open_line`.
+        // SAFETY: a published line lives as long as the lock.
+        unsafe { self.line.load(Acquire).as_ref() }
+    }
+
+    #[inline]
+    fn existing_line(&self) -> &Line<S> {
+        self.line().expect("a lock that has had a conflict has a line")
+    }
+
+    #[inline]
+    pub(crate) fn waiting(&self) -> usize {
+        self.line().map_or(0, Line::waiting)
+    }
+
+    /// Whether blocking on this lock would wait for work that this very thread has in hand.
+    pub(crate) fn depends_on_this_thread(&self) -> bool {
+        self.line().is_some_and(Line::depends_on_this_thread)
+    }
+
+    #[inline(never)]
+    fn hand_over(&self) {
+        self.existing_line().settle(&self.list);
+    }
+}
+
+impl<S: Eq + Hash> Core<S> {
+    #[inline]
+    fn try_enter(&self, key: &mut Option<S>) -> Option<Seat<S>> {
+        self.list.try_enter(key, || self.waiting() == 0)
+    }
+
+    #[inline(never)]
+    fn announce(&self, key: Option<S>, waker: &Waker) -> Waiter<S> {
+        self.line().unwrap_or_else(|| self.open_line()).announce(&self.list, key, waker)
+    }
+
+    #[cold]
+    fn open_line(&self) -> &Line<S> {
+        let new = Box::into_raw(Box::new(Line::new()));
+        // Release: pairs with `line`.
+        if self.line.compare_exchange(ptr::null_mut(), new, Release, Relaxed).is_err() {
+            // SAFETY: it was never published.
+            drop(unsafe { Box::from_raw(new) });
+        }
+        self.existing_line()
+    }
+}
+
+impl<S> Drop for Core<S> {
+    fn drop(&mut self) {
+        if let Some(line) = NonNull::new(self.line.load(Relaxed)) {
+            // SAFETY: `open_line` boxed it, and nothing borrows the lock any more.
+            drop(unsafe { Box::from_raw(line.as_ptr()) });
+        }
+    }
+}
+
+/// A holder. Dropping it is the exit.
+pub(crate) struct Hold<S, L: Handle<S>> {
+    seat: Seat<S>,
+    lock: L,
+}
+
+impl<S: Eq + Hash, L: Handle<S>> Hold<S, L> {
+    /// Enters if that takes no waiting. `key` is `None` for an exclusive request.
+    #[inline]
+    pub(crate) fn try_new(lock: L, mut key: Option<S>) -> Result<Self, (L, Option<S>)> {
+        let Some(seat) = lock.core().try_enter(&mut key) else { return Err((lock, key)) };
+        let hold = Hold { seat, lock };
+        // While `hold` is a local, so that a panic here drops it.
+        drop(key);
+        Ok(hold)
+    }
+}
+
+impl<S, L: Handle<S>> Hold<S, L> {
+    #[inline]
+    pub(crate) fn seat(&self) -> &Seat<S> {
+        &self.seat
+    }
+
+    #[inline]
+    pub(crate) fn is_contested(&self) -> bool {
+        self.lock.core().waiting() > 0
+    }
+}
+
+impl<S, L: Handle<S>> Clone for Hold<S, L> {
+    #[inline]
+    fn clone(&self) -> Self {
+        Hold { lock: self.lock.clone(), seat: self.seat.share() }
+    }
+}
+
+impl<S, L: Handle<S>> Drop for Hold<S, L> {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: the seat ends with `self`.
+        if unsafe { self.seat.leave() } == Exit::HandOver {
+            self.lock.core().hand_over();
+        }
+    }
+}
+
+/// A request in line. Dropping it cancels.
+pub(crate) struct Queued<S, L: Handle<S>> {
+    /// `None` once the seat has been taken.
+    request: Option<(Waiter<S>, L)>,
+}
+
+impl<S: Eq + Hash, L: Handle<S>> Queued<S, L> {
+    /// For a request that [`Hold::try_new`] has just turned down.
+    #[inline]
+    pub(crate) fn new(lock: L, key: Option<S>, waker: &Waker) -> Self {
+        Queued { request: Some((lock.core().announce(key, waker), lock)) }
+    }
+}
+
+impl<S, L: Handle<S>> Queued<S, L> {
+    /// Looks for the admission without touching the waker. Ready only once.
+    #[inline]
+    pub(crate) fn check(&mut self) -> Poll<Hold<S, L>> {
+        let Some((waiter, lock)) = &self.request else { return Poll::Pending };
+        // SAFETY: the waiter is this lock's, and is dropped as soon as it has yielded a seat.
+        let Some(seat) = (unsafe { waiter.seat(&lock.core().list) }) else { return Poll::Pending };
+        let Some((_waiter, lock)) = self.request.take() else { unreachable!("just seen") };
+        Poll::Ready(Hold { seat, lock })
+    }
+
+    #[inline]
+    pub(crate) fn poll(&mut self, waker: &Waker) -> Poll<Hold<S, L>> {
+        if let Poll::Ready(hold) = self.check() {
+            return Poll::Ready(hold);
+        }
+        if let Some((waiter, lock)) = &self.request {
+            waiter.register(lock.core().existing_line(), &lock.core().list, waker);
+        }
+        self.check()
+    }
+}
+
+impl<S, L: Handle<S>> Drop for Queued<S, L> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some((waiter, lock)) = self.request.take() {
+            // SAFETY: the waiter is this lock's, and `check` would have taken it with its seat.
+            unsafe { waiter.cancel(lock.core().existing_line(), &lock.core().list) };
+        }
+    }
+}

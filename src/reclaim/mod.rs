@@ -1,0 +1,166 @@
+//! Hazard pointers and per-thread pools, shared by all locks.
+//!
+//! Invariants, cited by number in `SAFETY` comments:
+//!
+//! - **R1.** A record's pool belongs to the one [`Hazard`] that has the record on loan. Once the
+//!   record is finished, it belongs to the registry's sweeper.
+//! - **R2.** A retired block is reused or freed only after a scan, begun after its retirement, has
+//!   found it in no slot. So a block that [`Hazard::protect`] returned stays valid until the slot
+//!   changes.
+//! - **R3.** Records are unlinked and freed only by the sweeper, while nobody scans or registers.
+
+#[cfg(all(test, any(gme_loom, gme_shuttle)))]
+pub(crate) mod checking;
+mod pool;
+mod registry;
+
+use std::cell::Cell;
+use std::ptr::NonNull;
+
+use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use crate::sync::{AtomicPtr, fence, global, local};
+use pool::{Block, Pool};
+use registry::{Record, Registry, Sweep};
+
+pub(crate) use pool::Pooled;
+
+global! {
+    static REGISTRY: Registry = Registry::new();
+}
+
+local! {
+    /// This thread's record. Empty before the first use, while on loan, and after the thread's end.
+    static RECORD: Cell<Option<NonNull<Record>>> = Cell::new(None);
+}
+
+local! {
+    /// Apart from `RECORD`, so that the fast path reads a thread-local without a destructor.
+    static THREAD_END: ThreadEnd = ThreadEnd { armed: Cell::new(false) };
+}
+
+struct ThreadEnd {
+    armed: Cell<bool>,
+}
+
+impl Drop for ThreadEnd {
+    fn drop(&mut self) {
+        release_thread();
+    }
+}
+
+/// Gives back this thread's record and pool.
+pub(crate) fn release_thread() {
+    if let Ok(Some(record)) = RECORD.try_with(Cell::take) {
+        // SAFETY: the record was not on loan, and the thread-local no longer names it (R1).
+        unsafe { REGISTRY.finish(record, Sweep::UntilClean) };
+    }
+}
+
+/// The loan of a hazard slot and a pool, for the length of one call.
+///
+/// The slot stays published when the loan ends, so that protecting the same node again needs no
+/// fence. A call made from inside a key's `Eq`, or from a late thread-local destructor, finds the
+/// thread's record missing and works with a spare one.
+pub(crate) struct Hazard {
+    record: NonNull<Record>,
+    spare: bool,
+}
+
+impl Hazard {
+    #[inline]
+    pub(crate) fn borrow() -> Self {
+        match RECORD.try_with(Cell::take) {
+            Ok(Some(record)) => Hazard { record, spare: false },
+            _ => Self::register(),
+        }
+    }
+
+    #[cold]
+    fn register() -> Self {
+        let spare = THREAD_END.try_with(|end| end.armed.replace(true));
+        Hazard { record: REGISTRY.register(), spare: spare.unwrap_or(true) }
+    }
+
+    #[inline]
+    fn record(&self) -> &Record {
+        // SAFETY: a record on loan is not finished, so the sweeper does not free it (R3).
+        unsafe { self.record.as_ref() }
+    }
+
+    #[inline]
+    fn pool<R>(&mut self, with: impl FnOnce(&mut Pool) -> R) -> R {
+        // SAFETY: the record is on loan to `self` (R1).
+        self.record().pool.with_mut(|pool| with(unsafe { &mut *pool }))
+    }
+
+    /// Reads `source` and keeps what it points to from being reused (R2), if it is retired only
+    /// after `source` has moved on. Returns `None` if `source` moved during the call. The low three
+    /// bits of the pointer may be flags.
+    #[inline]
+    pub(crate) fn protect<T>(&mut self, source: &AtomicPtr<T>) -> Option<*mut T> {
+        // Acquire: pairs with the release that stored the pointer, for the contents.
+        let seen = source.load(Acquire);
+        if self.record().slot.load(Relaxed) == seen.cast() {
+            // Published before the load above, which therefore was the validation.
+            return Some(seen);
+        }
+        self.publish(seen);
+        // Pairs with the fence in `Pool::release_unprotected`. If ours comes first, that scan sees
+        // the slot. If theirs does, the load below sees that `source` has moved.
+        fence(SeqCst);
+        // Acquire: as above; the address may have been reused in between.
+        let again = source.load(Acquire);
+        (again == seen).then_some(again)
+    }
+
+    /// Points the slot at `block`. Without the fence in [`protect`](Self::protect), this protects
+    /// only a block whose retirement is bound to happen after this call.
+    #[inline]
+    pub(crate) fn publish<T>(&mut self, block: *mut T) {
+        // Release: pairs with the load in `Registry::hazards`, so that our reads of the previous
+        // block come before its reuse.
+        self.record().slot.store(block.cast(), Release);
+    }
+
+    /// Moves `value` into a block from the pool, or from the allocator if the pool has none.
+    #[inline]
+    pub(crate) fn alloc<T: Pooled>(&mut self, value: T) -> NonNull<T> {
+        let block = self.pool(Pool::take::<T>);
+        // SAFETY: the block has `T`'s layout, and nobody else can reach it (R2).
+        unsafe { block.write(value) };
+        block
+    }
+
+    /// Hands a block to the pool, for reuse once no slot names it. Its value is not dropped.
+    ///
+    /// # Safety
+    /// The block came from [`alloc`](Self::alloc), is given up only once, and can no longer be
+    /// returned by [`protect`](Self::protect) in a call that starts after this one.
+    #[inline]
+    pub(crate) unsafe fn retire<T: Pooled>(&mut self, block: NonNull<T>) {
+        // SAFETY: the caller gives up the block.
+        let block = unsafe { Block::new(block) };
+        self.pool(|pool| pool.retire(block, &REGISTRY));
+    }
+}
+
+impl Drop for Hazard {
+    #[inline]
+    fn drop(&mut self) {
+        let record = self.record;
+        if self.spare || RECORD.try_with(|own| own.set(Some(record))).is_err() {
+            // SAFETY: the loan ends here, and no thread-local names the record (R1).
+            unsafe { REGISTRY.finish(record, Sweep::Once) };
+        }
+    }
+}
+
+/// Frees a block at once. Its value is not dropped. A slot that still names it does no harm, since
+/// a slot is only compared with a pointer that was loaded afresh.
+///
+/// # Safety
+/// The block came from [`Hazard::alloc`], is given up only once, and nobody can still read it.
+pub(crate) unsafe fn free<T: Pooled>(block: NonNull<T>) {
+    // SAFETY: the caller gives up the block.
+    unsafe { Block::new(block) }.free();
+}
