@@ -1,0 +1,208 @@
+//! Seeded random operations, against a sequential model of the admission rules.
+
+mod common;
+
+use std::any::Any;
+use std::collections::{BTreeMap, VecDeque};
+use std::hash::{Hash, Hasher};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::Poll;
+
+use async_gme::{Gme, OwnedGuard};
+use common::Wakes;
+
+/// `None` is an exclusive request.
+type Session = Option<u32>;
+type Id = usize;
+
+#[derive(Default)]
+struct Model {
+    current: Session,
+    /// Whether each holder leads.
+    inside: BTreeMap<Id, bool>,
+    line: VecDeque<(Session, Vec<Id>)>,
+}
+
+impl Model {
+    /// Rules 2 and 3.
+    fn try_enter(&mut self, id: Id, session: Session) -> bool {
+        let open = self.inside.values().any(|&leads| leads) || self.line.is_empty();
+        let follows = session.is_some() && session == self.current && open;
+        if !follows && !self.inside.is_empty() {
+            return false;
+        }
+        self.current = session;
+        self.inside.insert(id, !follows);
+        true
+    }
+
+    /// Rule 4.
+    fn queue(&mut self, id: Id, session: Session) {
+        match self.line.iter_mut().find(|group| session.is_some() && group.0 == session) {
+            Some((_, members)) => members.push(id),
+            None => self.line.push_back((session, vec![id])),
+        }
+    }
+
+    /// Rules 5 to 7.
+    fn remove(&mut self, id: Id) {
+        self.inside.remove(&id);
+        self.line.retain_mut(|(_, members)| {
+            members.retain(|&member| member != id);
+            !members.is_empty()
+        });
+        let Some(&(first, _)) = self.line.front() else { return };
+        let starts = self.inside.is_empty();
+        if starts || first.is_some() && first == self.current {
+            let (_, members) = self.line.pop_front().unwrap();
+            self.inside.extend(members.iter().map(|&id| (id, starts && id == members[0])));
+            self.current = first;
+        }
+    }
+}
+
+/// A key that needs dropping, can be counted, and shares its hash with others.
+struct Key(u32, #[expect(dead_code, reason = "counted by the test")] Arc<()>);
+
+impl PartialEq for Key {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+impl Eq for Key {}
+
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (self.0 / 2).hash(state);
+    }
+}
+
+/// Either kind of guard.
+type Held = Box<dyn Any>;
+
+enum Actor {
+    Waiting(Pin<Box<dyn Future<Output = Held>>>, Arc<Wakes>),
+    Holding(Held),
+}
+
+struct Run {
+    gme: Arc<Gme<Key>>,
+    keys: Arc<()>,
+    model: Model,
+    actors: BTreeMap<Id, Actor>,
+}
+
+impl Run {
+    fn key(&self, session: u32) -> Key {
+        Key(session, Arc::clone(&self.keys))
+    }
+
+    fn try_enter(&mut self, id: Id, session: Session) {
+        let gme = Arc::clone(&self.gme);
+        let held = match session {
+            Some(session) => gme.try_enter_owned(self.key(session)).map(|g| Box::new(g) as Held),
+            None => gme.try_enter_exclusive_owned().map(|guard| Box::new(guard) as Held),
+        };
+        assert_eq!(held.is_some(), self.model.try_enter(id, session));
+        self.actors.extend(held.map(|held| (id, Actor::Holding(held))));
+    }
+
+    fn enter(&mut self, id: Id, session: Session) {
+        let (gme, key) = (Arc::clone(&self.gme), session.map(|session| self.key(session)));
+        let future = Box::pin(async move {
+            match key {
+                Some(key) => Box::new(gme.enter_owned(key).await) as Held,
+                None => Box::new(gme.enter_exclusive_owned().await),
+            }
+        });
+        if !self.model.try_enter(id, session) {
+            self.model.queue(id, session);
+        }
+        self.actors.insert(id, Actor::Waiting(future, Wakes::new()));
+        self.poll_or_clone(id, id);
+    }
+
+    fn poll_or_clone(&mut self, id: Id, clone_id: Id) {
+        match self.actors.get_mut(&id).unwrap() {
+            Actor::Waiting(future, wakes) => {
+                *wakes = Wakes::new();
+                let poll = wakes.poll(future);
+                assert_eq!(poll.is_ready(), self.model.inside.contains_key(&id));
+                if let Poll::Ready(held) = poll {
+                    self.actors.insert(id, Actor::Holding(held));
+                }
+            }
+            Actor::Holding(held) => {
+                if let Some(clone) = held.downcast_ref::<OwnedGuard<Key>>().cloned() {
+                    self.model.inside.insert(clone_id, false);
+                    self.actors.insert(clone_id, Actor::Holding(Box::new(clone)));
+                }
+            }
+        }
+    }
+
+    fn remove(&mut self, id: Id) {
+        self.actors.remove(&id);
+        self.model.remove(id);
+    }
+
+    fn compare(&self) {
+        let waiting: usize = self.model.line.iter().map(|(_, members)| members.len()).sum();
+        assert_eq!(self.gme.waiting(), waiting);
+        for (id, actor) in &self.actors {
+            let leads = self.model.inside.get(id);
+            match actor {
+                Actor::Waiting(_, wakes) => assert_eq!(wakes.count(), usize::from(leads.is_some())),
+                Actor::Holding(held) => {
+                    let Some(guard) = held.downcast_ref::<OwnedGuard<Key>>() else { continue };
+                    assert_eq!(Some(guard.session().0), self.model.current);
+                    assert_eq!(Some(&guard.is_leader()), leads);
+                    assert_eq!(guard.is_contested(), waiting > 0);
+                }
+            }
+        }
+    }
+}
+
+fn run(seed: u64, steps: usize, sessions: u32, crowd: usize) {
+    println!("seed {seed}");
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let (gme, keys) = Default::default();
+    let mut run = Run { gme, keys, model: Model::default(), actors: BTreeMap::new() };
+    for id in 0..steps {
+        let session = (rng.u8(..10) > 0).then(|| rng.u32(..sessions));
+        // The crowd swells and drains twice, so that the line grows, is purged and shrinks.
+        let limit = if 4 * id / steps % 2 == 0 { crowd } else { 4 };
+        let grow = run.actors.len() <= rng.usize(..2 * limit);
+        let anybody = rng.choice(run.actors.keys().copied());
+        let holder = rng.choice(run.model.inside.keys().copied());
+        match (rng.u8(..10), anybody, holder) {
+            (0, ..) => run.try_enter(id, session),
+            (1, Some(anybody), _) => run.poll_or_clone(anybody, id),
+            (2, _, Some(holder)) => run.poll_or_clone(holder, id),
+            (3..7, Some(anybody), _) if !grow => run.remove(anybody),
+            (7.., _, Some(holder)) if !grow => run.remove(holder),
+            _ => run.enter(id, session),
+        }
+        run.compare();
+    }
+    let Run { gme, keys, actors, .. } = run;
+    drop((actors, gme));
+    assert_eq!(Arc::strong_count(&keys), 1, "keys outlived their lock");
+}
+
+#[test]
+fn short_lines_follow_the_model() {
+    for seed in 0..400 {
+        run(seed, 300, 1 + seed as u32 % 5, 10);
+    }
+}
+
+#[test]
+fn long_lines_follow_the_model() {
+    for (seed, sessions) in [(1, 3), (2, 40), (3, 400), (4, 100_000)] {
+        run(seed, 4000, sessions, 500);
+    }
+}
