@@ -4,12 +4,16 @@ mod blocking;
 mod budget;
 #[cfg(all(test, any(gme_loom, gme_shuttle)))]
 mod checks;
+#[cfg(doctest)]
+mod compile_fail;
 mod enter;
 mod foreign;
 mod gme;
 mod guard;
 mod line;
 mod list;
+#[cfg(all(test, not(any(gme_loom, gme_shuttle))))]
+mod overflow_tests;
 mod raw;
 mod reclaim;
 mod sync;

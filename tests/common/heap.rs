@@ -1,0 +1,52 @@
+//! An allocator that counts. Shared by the memory tests and the space benchmark.
+#![allow(dead_code, reason = "each user takes its own share")]
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::sync::atomic::AtomicIsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+struct Counting;
+
+#[global_allocator]
+static HEAP: Counting = Counting;
+static BYTES: AtomicIsize = AtomicIsize::new(0);
+
+thread_local! {
+    static ALLOCATIONS: Cell<usize> = const { Cell::new(0) };
+}
+
+// SAFETY: every call goes to the system allocator unchanged.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        BYTES.fetch_add(layout.size() as isize, Relaxed);
+        let _ = ALLOCATIONS.try_with(|count| count.set(count.get() + 1));
+        // SAFETY: the caller's promise.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        BYTES.fetch_sub(layout.size() as isize, Relaxed);
+        // SAFETY: the caller's promise.
+        unsafe { System.dealloc(block, layout) }
+    }
+}
+
+/// Bytes allocated and not freed, in the whole process.
+pub fn bytes() -> isize {
+    BYTES.load(Relaxed)
+}
+
+/// How many more bytes are allocated after `run` than before.
+pub fn growth(run: impl FnOnce()) -> isize {
+    let before = bytes();
+    run();
+    bytes() - before
+}
+
+/// How often `run` allocates on this thread.
+pub fn allocations(run: impl FnOnce()) -> usize {
+    let before = ALLOCATIONS.get();
+    run();
+    ALLOCATIONS.get() - before
+}

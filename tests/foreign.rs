@@ -1,0 +1,418 @@
+//! Wakers and keys that are slow, panic, lie or call back into a lock.
+
+mod common;
+
+use std::cell::{Cell, RefCell};
+use std::hash::{Hash, Hasher};
+use std::panic::{AssertUnwindSafe, catch_unwind, panic_any};
+use std::rc::Rc;
+use std::sync::atomic::AtomicIsize;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Barrier};
+use std::task::{RawWaker, RawWakerVTable, Wake, Waker};
+use std::thread;
+
+use async_gme::Gme;
+use common::{Wakes, admitted, at_once, poll_with, waiting};
+use tokio_test::{assert_pending, assert_ready};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Call {
+    Eq(char, char),
+    Hash(char),
+    Drop(char),
+    Wake,
+    DropWaker,
+}
+
+type Hook = Box<dyn FnMut(Call)>;
+
+thread_local! {
+    static HOOK: RefCell<Option<Hook>> = const { RefCell::new(None) };
+}
+
+/// Runs `hook` inside all foreign code on this thread, except inside the hook itself.
+fn on_call(hook: impl FnMut(Call) + 'static) {
+    HOOK.set(Some(Box::new(hook)));
+}
+
+/// Runs `action` inside the first such call on this thread. Returns whether it has run.
+fn once(when: Call, action: impl FnOnce() + 'static) -> Rc<Cell<bool>> {
+    let (mut action, ran) = (Some(action), Rc::new(Cell::new(false)));
+    let flag = Rc::clone(&ran);
+    on_call(move |call| {
+        if let Some(action) = action.take_if(|_| call == when) {
+            flag.set(true);
+            action();
+        }
+    });
+    ran
+}
+
+fn called(call: Call) {
+    let _ = HOOK.try_with(|hook| {
+        hook.try_borrow_mut().map(|mut hook| hook.as_mut().map(|hook| hook(call))).is_ok()
+    });
+}
+
+/// Makes keys, and counts those alive.
+#[derive(Clone, Default)]
+struct Keys(Arc<AtomicIsize>);
+
+struct Key(char, Keys);
+
+impl Keys {
+    fn of(&self, name: char) -> Key {
+        self.0.fetch_add(1, SeqCst);
+        Key(name, self.clone())
+    }
+
+    fn alive(&self) -> isize {
+        self.0.load(SeqCst)
+    }
+}
+
+impl PartialEq for Key {
+    fn eq(&self, other: &Self) -> bool {
+        called(Call::Eq(self.0, other.0));
+        self.0 == other.0
+    }
+}
+
+impl Eq for Key {}
+
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        called(Call::Hash(self.0));
+        self.0.hash(state);
+    }
+}
+
+impl Drop for Key {
+    fn drop(&mut self) {
+        self.1.0.fetch_sub(1, SeqCst);
+        called(Call::Drop(self.0));
+    }
+}
+
+struct Hooked(Arc<Wakes>);
+
+impl Wake for Hooked {
+    fn wake(self: Arc<Self>) {
+        Arc::clone(&self.0).wake();
+        called(Call::Wake);
+    }
+}
+
+impl Drop for Hooked {
+    fn drop(&mut self) {
+        called(Call::DropWaker);
+    }
+}
+
+fn hooked(wakes: &Arc<Wakes>) -> Waker {
+    Arc::new(Hooked(Arc::clone(wakes))).into()
+}
+
+fn lock() -> (Arc<Gme<Key>>, Keys) {
+    Default::default()
+}
+
+/// Runs a script that takes every path, with `interfere` inside its `nth` piece of foreign code.
+/// A request may fail by its own call's panic; all others must be served, one session at a time.
+/// Returns whether there was an `nth`.
+fn script(nth: usize, interfere: fn(&Arc<Gme<Key>>, &Keys)) -> bool {
+    fn shielded<T>(step: impl FnOnce() -> T) -> Option<T> {
+        catch_unwind(AssertUnwindSafe(step)).ok()
+    }
+
+    let (gme, keys) = lock();
+    let calls = Rc::new(Cell::new(0));
+    let (weak, hook_keys, counter) = (Arc::downgrade(&gme), keys.clone(), Rc::clone(&calls));
+    on_call(move |_| {
+        if counter.replace(counter.get() + 1) == nth {
+            weak.upgrade().inspect(|gme| interfere(gme, &hook_keys));
+        }
+    });
+
+    shielded(|| gme.try_enter(keys.of('Z')));
+    let mut inside = Vec::from_iter(['A', 'A'].map(|a| shielded(|| gme.try_enter(keys.of(a)))));
+    inside.retain(Option::is_some);
+    let mut inside = Vec::from_iter(inside.into_iter().flatten().flatten().map(|a| a.clone()));
+    let mut line = Vec::new();
+    for session in "BACBDCDE".chars() {
+        let (mut future, wakes) = (gme.enter(keys.of(session)), Wakes::new());
+        // Twice, so that a waker is replaced.
+        let waits = (0..2).all(|_| {
+            let poll = shielded(|| poll_with(&mut future, &hooked(&wakes)).is_pending());
+            poll == Some(true)
+        });
+        line.extend(waits.then_some((session, future, wakes)));
+    }
+    // Uncovers the current session's group, and empties another.
+    line.retain(|(session, ..)| !"BD".contains(*session));
+
+    while !inside.is_empty() {
+        inside.clear();
+        line.retain_mut(|(session, future, wakes)| {
+            if wakes.count() > 0 {
+                inside.push(assert_ready!(wakes.poll(future)));
+                assert_eq!(inside[0].session().0, *session, "two sessions at call {nth}");
+            }
+            wakes.count() == 0
+        });
+    }
+    assert!(line.is_empty(), "waiters stranded by call {nth}");
+    drop((line, inside));
+    assert!(gme.try_enter_exclusive().is_some());
+    drop(gme);
+    assert_eq!(keys.alive(), 0, "at call {nth}");
+    calls.get() > nth
+}
+
+fn at_every_call(interfere: fn(&Arc<Gme<Key>>, &Keys)) {
+    let calls = (0..).take_while(|&nth| script(nth, interfere)).count();
+    assert!(calls > 50, "the script made only {calls} calls");
+}
+
+#[test]
+fn a_panic_in_any_foreign_call_strands_nobody() {
+    at_every_call(|_, _| std::panic::resume_unwind(Box::new("foreign")));
+}
+
+#[test]
+fn any_foreign_call_may_use_the_same_lock() {
+    at_every_call(|gme, keys| {
+        for session in "ACX".chars() {
+            drop(gme.try_enter(keys.of(session)).map(|guard| guard.clone()));
+            drop(Wakes::new().poll(&mut gme.enter(keys.of(session))));
+        }
+        drop(Wakes::new().poll(&mut gme.enter_exclusive()));
+    });
+}
+
+#[test]
+fn any_foreign_call_may_churn_through_another_locks_nodes() {
+    at_every_call(|_, keys| {
+        let other = Gme::new();
+        for session in "XY".repeat(100).chars() {
+            assert_eq!(other.blocking_enter(keys.of(session)).session().0, session);
+        }
+    });
+}
+
+#[test]
+fn a_panic_in_a_requests_own_call_is_its_own() {
+    for call in [Call::Eq('A', 'B'), Call::Hash('B')] {
+        let (gme, keys) = lock();
+        let a = at_once(gme.enter(keys.of('A'))).clone();
+        once(call, || panic!("own key"));
+        assert!(
+            catch_unwind(|| Wakes::new().poll(&mut gme.enter(keys.of('B'))).is_ready()).is_err()
+        );
+        assert!(!a.is_contested() && gme.try_enter(keys.of('A')).is_some());
+        assert_eq!(keys.alive(), 1);
+    }
+}
+
+#[test]
+fn a_panic_whose_payload_panics_is_contained() {
+    struct Payload;
+
+    impl Drop for Payload {
+        fn drop(&mut self) {
+            panic!("payload");
+        }
+    }
+
+    let gme = Gme::new();
+    let a = at_once(gme.enter('A'));
+    let mut first = gme.enter('B');
+    assert_pending!(poll_with(&mut first, &hooked(&Wakes::new())));
+    let mut second = waiting(gme.enter('B'));
+    let ran = once(Call::Wake, || panic_any(Payload));
+    drop(a);
+    assert!(ran.get());
+    drop(admitted(&mut second));
+}
+
+#[test]
+fn foreign_panics_during_an_unwinding_exit_do_not_abort() {
+    let (gme, keys) = lock();
+    let a = at_once(gme.enter(keys.of('A')));
+    let (mut line, wakes) = (['B'; 3].map(|b| gme.enter(keys.of(b))), Wakes::new());
+    line.iter_mut().for_each(|b| assert_pending!(poll_with(b, &hooked(&wakes)).map(drop)));
+    on_call(|call| assert!(matches!(call, Call::DropWaker), "foreign"));
+    let exit = catch_unwind(AssertUnwindSafe(move || {
+        let _a = a;
+        panic!("holder");
+    }));
+    on_call(|_| {});
+    assert!(exit.is_err());
+    assert_eq!((wakes.count(), keys.alive()), (3, 1));
+}
+
+#[test]
+fn a_waker_whose_clone_panics_fails_only_its_own_request() {
+    static TABLE: RawWakerVTable = RawWakerVTable::new(|_| panic!("clone"), drop, drop, drop);
+    // SAFETY: none of the functions uses the pointer.
+    let waker = unsafe { Waker::from_raw(RawWaker::new(std::ptr::null(), &TABLE)) };
+
+    for polled_before in [false, true] {
+        let gme = Gme::new();
+        let a = at_once(gme.enter('A'));
+        let mut b = gme.enter('B');
+        if polled_before {
+            assert_pending!(Wakes::new().poll(&mut b));
+        }
+        let mut c = waiting(gme.enter('C'));
+        assert!(catch_unwind(AssertUnwindSafe(|| poll_with(&mut b, &waker))).is_err());
+        drop(a);
+        drop(admitted(&mut c));
+    }
+}
+
+#[test]
+fn blocking_on_the_lock_that_is_calling_is_refused_and_strands_nobody() {
+    for call in [Call::Wake, Call::Eq('B', 'C')] {
+        let (gme, keys) = lock();
+        let a = gme.clone().blocking_enter_owned(keys.of('A'));
+        let mut first = gme.clone().enter_owned(keys.of('B'));
+        assert_pending!(poll_with(&mut first, &hooked(&Wakes::new())).map(drop));
+        let [mut b, mut c] = ['B', 'C'].map(|s| waiting(gme.clone().enter_owned(keys.of(s))));
+        let refusal = Rc::new(Cell::new(""));
+        let message = Rc::clone(&refusal);
+        once(call, move || {
+            let panic = catch_unwind(|| drop(gme.blocking_enter(keys.of('X')))).unwrap_err();
+            message.set(panic.downcast_ref::<&str>().unwrap());
+        });
+        drop(a);
+        assert!(refusal.get().contains("must not block on the `Gme` that is calling it"));
+        drop((first, admitted(&mut b)));
+        drop(admitted(&mut c));
+    }
+}
+
+/// Runs `stalled` on a thread of its own, and `meanwhile` while that is stuck inside `call`.
+fn while_stalled_in<T: Send>(
+    call: Call,
+    stalled: impl FnOnce() -> T + Send,
+    meanwhile: impl FnOnce(),
+) -> T {
+    let barrier = Arc::new(Barrier::new(2));
+    let inner = Arc::clone(&barrier);
+    thread::scope(|scope| {
+        let thread = scope.spawn(|| {
+            once(call, move || drop((inner.wait(), inner.wait())));
+            stalled()
+        });
+        barrier.wait();
+        let outcome = catch_unwind(AssertUnwindSafe(meanwhile));
+        barrier.wait();
+        outcome.unwrap();
+        thread.join().unwrap()
+    })
+}
+
+#[test]
+fn a_slow_comparison_holds_up_nobody_and_keeps_its_key() {
+    let (gme, keys) = lock();
+    let first = Keys::default();
+    drop(gme.try_enter(first.of('A')));
+    let slow = || gme.blocking_enter(keys.of('A')).is_leader();
+    let led = while_stalled_in(Call::Eq('A', 'A'), slow, || {
+        for session in "BC".repeat(200).chars() {
+            assert!(gme.try_enter(keys.of(session)).is_some());
+        }
+        assert_eq!(first.alive(), 1, "the key is still being read");
+    });
+    assert!(led, "the session it compared with is long over");
+    assert_eq!(first.alive(), 0);
+}
+
+#[test]
+fn a_slow_drop_of_a_key_holds_up_nobody() {
+    for stall in ['A', 'B'] {
+        let (gme, keys) = lock();
+        let a = at_once(gme.enter(keys.of('A')));
+        let mut line = ['B', 'B', 'B', 'C'].map(|session| waiting(gme.enter(keys.of(session))));
+        let serve = || line.iter_mut().for_each(|task| drop(admitted(task)));
+        while_stalled_in(Call::Drop(stall), || drop(a), serve);
+    }
+}
+
+#[test]
+fn no_call_waits_for_a_stalled_helper_and_all_are_served_after_it() {
+    let (gme, keys) = lock();
+    let a = at_once(gme.enter(keys.of('A')));
+    let [mut b, mut c] = ['B', 'C'].map(|session| waiting(gme.enter(keys.of(session))));
+    let mut d = None;
+    let meanwhile = || {
+        d = Some(waiting(gme.enter(keys.of('D'))));
+        drop(waiting(gme.enter_exclusive()));
+        drop(gme.try_enter(keys.of('B')).unwrap().clone());
+        assert!(gme.try_enter(keys.of('E')).is_none());
+    };
+    while_stalled_in(Call::Eq('B', 'C'), || drop(a), meanwhile);
+    for task in [&mut b, &mut c, d.as_mut().unwrap()] {
+        drop(admitted(task));
+    }
+}
+
+#[test]
+fn a_drop_does_bounded_work_however_fast_another_thread_enters_and_cancels() {
+    let (gme, keys) = lock();
+    let a = at_once(gme.enter(keys.of('A')));
+    let [mut b, mut c] = ['B', 'C'].map(|session| waiting(gme.enter(keys.of(session))));
+
+    // As fast as can be: a whole request and cancellation inside each of the helper's comparisons.
+    let comparisons = Rc::new(Cell::new(0));
+    let (count, other, other_keys) = (Rc::clone(&comparisons), gme.clone(), keys.clone());
+    on_call(move |call| {
+        if matches!(call, Call::Eq(..)) && count.replace(count.get() + 1) < 1000 {
+            let churn = || drop(waiting(other.enter(other_keys.of('X'))));
+            thread::scope(|scope| scope.spawn(churn).join().unwrap());
+        }
+    });
+    drop(a);
+    on_call(|_| {});
+    assert!((2..30).contains(&comparisons.get()), "{} comparisons", comparisons.get());
+
+    assert!(c.is_woken(), "the first in line is left the rest of the work");
+    assert!(c.poll().is_pending());
+    drop(admitted(&mut b));
+    drop(admitted(&mut c));
+}
+
+#[test]
+fn keys_that_break_the_laws_of_eq_and_hash_are_all_served() {
+    struct Liar(Rc<RefCell<fastrand::Rng>>);
+
+    impl PartialEq for Liar {
+        fn eq(&self, _: &Self) -> bool {
+            self.0.borrow_mut().bool()
+        }
+    }
+
+    impl Eq for Liar {}
+
+    impl Hash for Liar {
+        fn hash<H: Hasher>(&self, state: &mut H) {
+            self.0.borrow_mut().u8(..3).hash(state);
+        }
+    }
+
+    let rng = Rc::new(RefCell::new(fastrand::Rng::with_seed(7)));
+    let gme = Gme::new();
+    let alone = at_once(gme.enter_exclusive());
+    let mut line = Vec::from_iter((0..300).map(|_| waiting(gme.enter(Liar(Rc::clone(&rng))))));
+    line.retain(|_| rng.borrow_mut().u8(..4) > 0);
+    drop(alone);
+    while let Some(at) = line.iter().position(|task| task.is_woken()) {
+        drop(admitted(&mut line.remove(at)));
+    }
+    assert!(line.is_empty());
+    drop(line);
+    drop(gme);
+    assert_eq!(Rc::strong_count(&rng), 1);
+}
