@@ -7,6 +7,7 @@ use std::task::{Poll, Wake, Waker};
 use crate::raw::{Handle, Hold, Queued};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicBool, SPINS_BEFORE_PARKING, thread};
+use crate::trace::Wait;
 
 struct Parker {
     thread: thread::Thread,
@@ -60,8 +61,11 @@ fn wait<S: Eq + Hash, L: Handle<S>>(lock: L, key: Option<S>) -> Hold<S, L> {
     );
     let mut request = Some((lock, key));
     let mut queued = None;
-    block_on(|waker| match request.take() {
+    let wait = Wait::for_lock();
+    let hold = block_on(|waker| match request.take() {
         Some((lock, key)) => queued.insert(Queued::new(lock, key, waker)).check(),
         None => queued.as_mut().map_or(Poll::Pending, |queued| queued.poll(waker)),
-    })
+    });
+    wait.end();
+    hold
 }

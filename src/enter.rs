@@ -9,12 +9,13 @@ use std::{fmt, mem};
 use futures_core::FusedFuture;
 
 use crate::raw::{Handle, Hold, Queued};
+use crate::trace::Wait;
 use crate::{ExclusiveGuard, Gme, Guard, OwnedExclusiveGuard, OwnedGuard, budget};
 
 enum Stage<S, L: Handle<S>> {
     /// No request has been made yet. The key is `None` for an exclusive one.
     Unpolled(L, Option<S>),
-    Queued(Queued<S, L>),
+    Queued(Queued<S, L>, Wait),
     /// Inside, but the task's budget is spent. It yields after entering, not before, so that the
     /// request is still made at the first poll (rule 1).
     Yielded(Hold<S, L>),
@@ -32,13 +33,16 @@ impl<S: Eq + Hash, L: Handle<S>> Stage<S, L> {
                     let mut queued = Queued::new(lock, key, waker);
                     match queued.check() {
                         Poll::Ready(hold) => self.finish(hold, waker),
-                        Poll::Pending => self.suspend(Stage::Queued(queued)),
+                        Poll::Pending => self.suspend(Stage::Queued(queued, Wait::for_lock())),
                     }
                 }
             },
-            Stage::Queued(mut queued) => match queued.poll(waker) {
-                Poll::Ready(hold) => Poll::Ready(hold),
-                Poll::Pending => self.suspend(Stage::Queued(queued)),
+            Stage::Queued(mut queued, wait) => match queued.poll(waker) {
+                Poll::Ready(hold) => {
+                    wait.end();
+                    Poll::Ready(hold)
+                }
+                Poll::Pending => self.suspend(Stage::Queued(queued, wait)),
             },
             Stage::Yielded(hold) => Poll::Ready(hold),
             Stage::Done => panic!("an entry into a `Gme` was polled after it had completed"),

@@ -4,6 +4,7 @@ mod blocking;
 mod budget;
 #[cfg(all(test, any(gme_loom, gme_shuttle)))]
 mod checks;
+mod clock;
 #[cfg(doctest)]
 mod compile_fail;
 mod enter;
@@ -16,8 +17,16 @@ mod list;
 mod overflow_tests;
 mod raw;
 mod reclaim;
+mod resource;
 mod sync;
+mod tied;
+mod trace;
 
 pub use enter::{Enter, EnterExclusive, EnterExclusiveOwned, EnterOwned};
 pub use gme::Gme;
 pub use guard::{ExclusiveGuard, Guard, OwnedExclusiveGuard, OwnedGuard};
+pub use resource::{
+    ExclusiveResourceGuard, OwnedExclusiveResourceGuard, OwnedResourceGuard, Resource,
+    ResourceFuture, ResourceGuard, ResourceStats, Switch, SwitchError,
+};
+pub use tied::Tied;

@@ -1,0 +1,103 @@
+//! A guard that lasts as long as a future or a stream.
+
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use futures_core::{FusedFuture, FusedStream, Stream};
+use pin_project_lite::pin_project;
+
+use crate::{OwnedExclusiveGuard, OwnedExclusiveResourceGuard, OwnedGuard, OwnedResourceGuard};
+
+pin_project! {
+    /// A future or stream that holds a guard until it ends or is dropped, from an owned guard's
+    /// `tie`. What it wraps is always dropped before the guard.
+    ///
+    /// ```
+    /// # use {async_gme::Gme, futures::StreamExt, std::sync::Arc};
+    /// # futures::executor::block_on(async {
+    /// let gme = Arc::new(Gme::new());
+    /// let guard = gme.clone().enter_owned("jazz").await;
+    /// let mut tracks = guard.tie(futures::stream::iter(["So What"]));
+    /// assert_eq!(tracks.next().await, Some("So What"));
+    /// assert!(gme.try_enter("rock").is_none());
+    /// assert_eq!(tracks.next().await, None);
+    /// assert!(gme.try_enter("rock").is_some());
+    /// # });
+    /// ```
+    #[must_use = "futures and streams do nothing unless they are polled"]
+    pub struct Tied<G, F> {
+        #[pin]
+        inner: Option<F>,
+        guard: Option<G>,
+    }
+}
+
+impl<G, F> Tied<G, F> {
+    fn end(self: Pin<&mut Self>) {
+        let mut this = self.project();
+        // Taken first, so that it is released even if dropping the other panics.
+        let _guard = this.guard.take();
+        this.inner.set(None);
+    }
+}
+
+impl<G, F: Future> Future for Tied<G, F> {
+    type Output = F::Output;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        let inner = self.as_mut().project().inner.as_pin_mut();
+        let output = ready!(inner.expect("a `Tied` was polled after it had completed").poll(cx));
+        self.end();
+        Poll::Ready(output)
+    }
+}
+
+impl<G, F: Future> FusedFuture for Tied<G, F> {
+    fn is_terminated(&self) -> bool {
+        self.inner.is_none()
+    }
+}
+
+impl<G, F: Stream> Stream for Tied<G, F> {
+    type Item = F::Item;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<F::Item>> {
+        let inner = self.as_mut().project().inner.as_pin_mut();
+        let item = ready!(inner.map_or(Poll::Ready(None), |inner| inner.poll_next(cx)));
+        if item.is_none() {
+            self.end();
+        }
+        Poll::Ready(item)
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.inner.as_ref().map_or((0, Some(0)), F::size_hint)
+    }
+}
+
+impl<G, F: Stream> FusedStream for Tied<G, F> {
+    fn is_terminated(&self) -> bool {
+        self.inner.is_none()
+    }
+}
+
+impl<G: fmt::Debug, F> fmt::Debug for Tied<G, F> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Tied").field("guard", &self.guard).finish_non_exhaustive()
+    }
+}
+
+macro_rules! tie {
+    ($($guard:ident<$($param:ident),*>),*) => {$(
+        impl<$($param),*> $guard<$($param),*> {
+            /// Holds this guard until the future or stream `inner` ends or is dropped. [`Tied`]
+            /// has an example.
+            pub fn tie<F>(self, inner: F) -> Tied<Self, F> {
+                Tied { inner: Some(inner), guard: Some(self) }
+            }
+        }
+    )*};
+}
+
+tie!(OwnedGuard<S>, OwnedExclusiveGuard<S>, OwnedResourceGuard<S, T>, OwnedExclusiveResourceGuard<S, T>);

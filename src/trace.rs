@@ -1,0 +1,76 @@
+//! What the `tracing` feature reports. Without it, all of this is empty.
+
+#[cfg(not(feature = "tracing"))]
+pub(crate) use off::{Wait, switched};
+#[cfg(feature = "tracing")]
+pub(crate) use on::{Wait, switched};
+
+#[cfg(feature = "tracing")]
+mod on {
+    use std::time::Duration;
+
+    use crate::clock::Instant;
+
+    /// A wait in progress. It is reported when it ends, and as cancelled if it is just dropped.
+    pub(crate) struct Wait {
+        since: Instant,
+        for_resource: bool,
+        cancelled: bool,
+    }
+
+    impl Wait {
+        pub(crate) fn for_lock() -> Self {
+            Wait { since: Instant::now(), for_resource: false, cancelled: true }
+        }
+
+        pub(crate) fn for_resource() -> Self {
+            Wait { since: Instant::now(), for_resource: true, cancelled: true }
+        }
+
+        pub(crate) fn end(mut self) {
+            self.cancelled = false;
+        }
+    }
+
+    impl Drop for Wait {
+        fn drop(&mut self) {
+            let Wait { since, cancelled, .. } = *self;
+            if self.for_resource {
+                tracing::debug!(target: "async_gme::resource", duration = ?since.elapsed(), cancelled, "waited");
+            } else {
+                tracing::debug!(target: "async_gme::lock", duration = ?since.elapsed(), cancelled, "waited");
+            }
+        }
+    }
+
+    pub(crate) fn switched(duration: Duration, succeeded: bool) {
+        if succeeded {
+            tracing::info!(target: "async_gme::resource", ?duration, "switched");
+        } else {
+            tracing::warn!(target: "async_gme::resource", ?duration, "switch failed");
+        }
+    }
+}
+
+#[cfg(not(feature = "tracing"))]
+mod off {
+    pub(crate) struct Wait;
+
+    impl Wait {
+        #[inline]
+        pub(crate) fn for_lock() -> Self {
+            Wait
+        }
+
+        #[inline]
+        pub(crate) fn for_resource() -> Self {
+            Wait
+        }
+
+        #[inline]
+        pub(crate) fn end(self) {}
+    }
+
+    #[inline]
+    pub(crate) fn switched(_duration: std::time::Duration, _succeeded: bool) {}
+}
