@@ -1,0 +1,105 @@
+//! `with_min_stay`.
+
+use std::time::Duration;
+
+use async_gme::{Resource, Switch};
+use tokio::time::{Instant, sleep};
+
+use crate::common::{at_once, waiting};
+use crate::player::*;
+
+fn staying(duration: Duration) -> (Jukebox, Log) {
+    jukebox_with(|resource| resource.with_min_stay(duration))
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_session_stays_open_past_the_line_until_the_stay_is_over() {
+    let (jukebox, log) = staying(secs(30));
+    let tasks = listeners(&jukebox, "A B").await;
+    sleep(secs(20)).await;
+    drop(at_once(jukebox.enter("A")).unwrap());
+    assert!(jukebox.try_enter("A").is_some());
+    assert_eq!(outcomes(tasks).await, ["5", "40"], "entries should not prolong the stay");
+    assert_eq!(log.switches(), "->A A>B");
+}
+
+#[tokio::test(start_paused = true)]
+async fn two_alternating_clients_do_not_thrash() {
+    async fn switches(stay: Duration) -> u64 {
+        let (jukebox, _) = staying(stay);
+        let client = async |disc| {
+            for _ in 0..20 {
+                assert_eq!(outcomes(listeners(&jukebox, disc).await).await.len(), 1);
+            }
+        };
+        tokio::join!(client("A"), client("B"));
+        jukebox.stats().switches
+    }
+    assert_eq!((switches(secs(0)).await, switches(secs(30)).await), (40, 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stay_that_ran_out_unwatched_delays_nobody() {
+    let (jukebox, _) = staying(secs(30));
+    drop(jukebox.enter("A").await);
+    sleep(secs(31)).await;
+    drop(at_once(jukebox.enter_exclusive()));
+    assert_eq!(outcomes(listeners(&jukebox, "B").await).await, ["5"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn another_waiter_watches_the_stay_when_its_watcher_is_cancelled() {
+    let (jukebox, _) = staying(secs(30));
+    drop(jukebox.enter("A").await);
+    let tasks = listeners(&jukebox, "B C").await;
+    sleep(secs(10)).await;
+    tasks[0].abort();
+    assert_eq!(outcomes(tasks).await, ["aborted", "35"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failed_switch_has_no_stay() {
+    let (jukebox, log) = staying(secs(30));
+    log.next_switch(Fault::Fail);
+    assert_eq!(outcomes(listeners(&jukebox, "A B").await).await[1], "10");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stay_may_be_endless() {
+    let (jukebox, _) = staying(Duration::MAX);
+    drop(jukebox.enter("A").await);
+    let b = waiting(jukebox.enter("B"));
+    sleep(secs(1_000_000)).await;
+    assert!(!b.is_woken() && jukebox.try_enter("A").is_some());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_loop_of_entries_during_a_stay_lets_siblings_run() {
+    let (jukebox, _) = staying(secs(30));
+    drop(jukebox.enter("A").await);
+    let sibling = tokio::spawn(async {});
+    for _ in 0..2000 {
+        drop(jukebox.enter("A").await);
+    }
+    assert!(sibling.is_finished());
+}
+
+#[test]
+fn a_stay_is_kept_without_a_runtime() {
+    struct Instantly;
+
+    impl Switch<u8> for Instantly {
+        type Error = ();
+
+        async fn switch(&mut self, _: Option<&u8>, _: &u8) -> Result<(), ()> {
+            Ok(())
+        }
+    }
+
+    let stay = Duration::from_millis(5);
+    let (resource, start) = (Resource::new(Instantly).with_min_stay(stay), Instant::now());
+    drop(resource.blocking_enter(1));
+    drop(resource.blocking_enter(2));
+    drop(futures::executor::block_on(resource.enter(3)));
+    assert!(start.elapsed() >= 2 * stay);
+}
