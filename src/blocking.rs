@@ -57,7 +57,7 @@ pub(crate) fn enter<S: Eq + Hash, L: Handle<S>>(lock: L, key: Option<S>) -> Hold
 fn wait<S: Eq + Hash, L: Handle<S>>(lock: L, key: Option<S>) -> Hold<S, L> {
     assert!(
         !lock.core().depends_on_this_thread(),
-        "a waker or a key's `Eq` must not block on the `Gme` that is calling it"
+        "a waker or a key must not block on the `Gme` that is calling it"
     );
     let mut request = Some((lock, key));
     let mut queued = None;

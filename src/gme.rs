@@ -158,8 +158,8 @@ impl<S: Eq + Hash> Gme<S> {
     ///
     /// # Panics
     ///
-    /// If it would have to wait while called from a waker or a key's `Eq` that this same lock is
-    /// running to serve its line. That wait could never end.
+    /// If it would have to wait while called from a waker, or a key's `Eq` or `Drop`, that this
+    /// same lock is running in the middle of an admission. It could be waiting for its own caller.
     ///
     /// ```
     /// let gme = async_gme::Gme::new();

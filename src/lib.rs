@@ -7,6 +7,7 @@ mod checks;
 mod clock;
 #[cfg(doctest)]
 mod compile_fail;
+mod duty;
 mod enter;
 mod foreign;
 mod gme;

@@ -50,3 +50,39 @@ fn the_line_is_no_way_around_the_limit() {
     assert_eq!(rounds, 1);
     assert!(gme.try_enter('B').is_none());
 }
+
+#[test]
+fn a_key_that_is_equal_only_for_the_helper_ends_in_an_abort() {
+    use std::cell::Cell;
+    use std::hash::{Hash, Hasher};
+    use std::process::Command;
+
+    struct Fickle(Cell<bool>);
+
+    impl PartialEq for Fickle {
+        fn eq(&self, other: &Self) -> bool {
+            other.0.replace(true)
+        }
+    }
+
+    impl Eq for Fickle {}
+
+    impl Hash for Fickle {
+        fn hash<H: Hasher>(&self, _: &mut H) {}
+    }
+
+    if std::env::var_os("GME_EXPECT_ABORT").is_some() {
+        let gme = Gme::new();
+        let leader = gme.blocking_enter(Fickle(Cell::new(false)));
+        leader.0.seat().forget_many(3 * MAX_HOLDERS - 5);
+        (0..10).for_each(|_| std::mem::forget(gme.blocking_enter(Fickle(Cell::new(false)))));
+        return;
+    }
+    let child = Command::new(std::env::current_exe().unwrap())
+        .arg("a_key_that_is_equal_only_for_the_helper_ends_in_an_abort")
+        .env("GME_EXPECT_ABORT", "1")
+        .output()
+        .unwrap();
+    assert!(!child.status.success());
+    assert!(String::from_utf8_lossy(&child.stderr).contains("too many guards"));
+}

@@ -5,9 +5,11 @@
 
 use std::hash::Hash;
 use std::marker::PhantomData;
+use std::mem::needs_drop;
 use std::ptr::{self, NonNull};
 use std::task::{Poll, Waker};
 
+use crate::duty::{is_on_duty, on_duty};
 use crate::line::{Line, Waiter};
 use crate::list::{Exit, List, Seat};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
@@ -60,7 +62,7 @@ impl<S> Core<S> {
 
     /// Whether blocking on this lock would wait for work that this very thread has in hand.
     pub(crate) fn depends_on_this_thread(&self) -> bool {
-        self.line().is_some_and(Line::depends_on_this_thread)
+        is_on_duty(&self.list)
     }
 
     #[inline(never)]
@@ -113,8 +115,10 @@ impl<S: Eq + Hash, L: Handle<S>> Hold<S, L> {
     pub(crate) fn try_new(lock: L, mut key: Option<S>) -> Result<Self, (L, Option<S>)> {
         let Some(seat) = lock.core().try_enter(&mut key) else { return Err((lock, key)) };
         let hold = Hold { seat, lock };
-        // While `hold` is a local, so that a panic here drops it.
-        drop(key);
+        if needs_drop::<S>() && key.is_some() {
+            // While `hold` is a local, so that a panic here drops it.
+            on_duty(&hold.lock.core().list, || drop(key));
+        }
         Ok(hold)
     }
 }

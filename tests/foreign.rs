@@ -274,7 +274,7 @@ fn a_waker_whose_clone_panics_fails_only_its_own_request() {
 
 #[test]
 fn blocking_on_the_lock_that_is_calling_is_refused_and_strands_nobody() {
-    for call in [Call::Wake, Call::Eq('B', 'C')] {
+    for call in [Call::Wake, Call::Eq('B', 'C'), Call::Drop('A'), Call::Drop('B')] {
         let (gme, keys) = lock();
         let a = gme.clone().blocking_enter_owned(keys.of('A'));
         let mut first = gme.clone().enter_owned(keys.of('B'));
@@ -290,6 +290,20 @@ fn blocking_on_the_lock_that_is_calling_is_refused_and_strands_nobody() {
         assert!(refusal.get().contains("must not block on the `Gme` that is calling it"));
         drop((first, admitted(&mut b)));
         drop(admitted(&mut c));
+    }
+}
+
+#[test]
+fn a_key_dropped_by_an_entry_cannot_block_on_that_entry() {
+    // The old session's key is dropped by a new leader, and a follower drops its own.
+    for session in ['B', 'A'] {
+        let (gme, keys) = lock();
+        drop(gme.try_enter(keys.of('A')));
+        let other = gme.clone();
+        let ran = once(Call::Drop('A'), move || {
+            assert!(catch_unwind(|| drop(other.blocking_enter_exclusive())).is_err());
+        });
+        assert!(gme.try_enter(keys.of(session)).is_some() && ran.get());
     }
 }
 
@@ -382,6 +396,29 @@ fn a_drop_does_bounded_work_however_fast_another_thread_enters_and_cancels() {
     assert!(c.poll().is_pending());
     drop(admitted(&mut b));
     drop(admitted(&mut c));
+}
+
+#[test]
+fn a_helper_whose_relief_cannot_be_woken_does_the_work_itself() {
+    let (gme, keys) = lock();
+    let _a = gme.blocking_enter(keys.of('A'));
+    let mut first_in_line = gme.enter(keys.of('B'));
+    assert_pending!(poll_with(&mut first_in_line, &hooked(&Wakes::new())).map(drop));
+    let trigger = waiting(gme.enter_exclusive());
+
+    // Each round is left a cancelled request, whose key only a further round drops.
+    let (other, churned, mut nudged) = (gme.clone(), Keys::default(), false);
+    let hook_keys = churned.clone();
+    on_call(move |call| match call {
+        Call::Eq('A', 'B') if !nudged => drop(waiting(other.enter(hook_keys.of('X')))),
+        Call::Wake => {
+            nudged = true;
+            panic!("relief");
+        }
+        _ => {}
+    });
+    drop(trigger);
+    assert_eq!(churned.alive(), 0);
 }
 
 #[test]

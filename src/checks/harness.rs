@@ -7,9 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, atomic};
 use std::task::{Context, Poll, Wake, Waker};
 
-use super::shim::{HELPER_ROUNDS, LIVE_BLOCKS, UnsafeCell, thread};
-use crate::reclaim::checking::{Detached, records};
-use crate::reclaim::release_thread;
+use super::shim::{HELPER_ROUNDS, LIVE_BLOCKS, SCAN_THRESHOLD, UnsafeCell, thread};
+use crate::reclaim::checking::{Detached, records, release_thread};
 use crate::{Gme, blocking};
 
 pub(super) trait Key: From<char> + Eq + Hash + Send + Sync + 'static {}
@@ -39,7 +38,11 @@ impl Drop for Counted {
 }
 
 /// Runs one execution, and checks that it gave back every key, block and record.
-pub(super) fn execution(helper_rounds: usize, run: impl FnOnce()) {
+///
+/// With `reuse`, every retirement scans, so that blocks are reused within the execution. Without,
+/// none does, so that the scan's fence cannot stand in for an ordering that is missing elsewhere.
+pub(super) fn execution(helper_rounds: usize, reuse: bool, run: impl FnOnce()) {
+    SCAN_THRESHOLD.set(if reuse { 1 } else { usize::MAX });
     HELPER_ROUNDS.set(helper_rounds);
     LIVE_BLOCKS.set(0);
     LIVE_KEYS.set(0);

@@ -33,7 +33,7 @@ fn act<K: Key>(room: &Room<K>, seed: u64) {
 
 fn scenario<K: Key>() {
     let mut rng = fastrand::Rng::with_seed(thread_rng().r#gen());
-    execution(rng.usize(1..=3), || {
+    execution(rng.usize(1..=3), true, || {
         let room = Room::<K>::new();
         let threads = Vec::from_iter((0..rng.usize(4..=8)).map(|_| {
             let (room, seed) = (room.clone(), rng.u64(..));
@@ -50,7 +50,7 @@ fn scenario<K: Key>() {
 /// Nobody parks here, and nobody polls without a wake, so later calls cannot cover for a lost one.
 fn scenario_without_parking<K: Key>() {
     let mut rng = fastrand::Rng::with_seed(thread_rng().r#gen());
-    execution(rng.usize(1..=2), || {
+    execution(rng.usize(1..=2), true, || {
         let room = Room::<K>::new();
         let holder = room.hold('A');
         let mut threads = Vec::from_iter((0..rng.usize(3..=7)).map(|_| {

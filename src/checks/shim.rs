@@ -12,13 +12,13 @@ pub(crate) use checker::thread;
 
 std::thread_local! {
     pub(super) static HELPER_ROUNDS: Cell<usize> = const { Cell::new(2) };
+    pub(super) static SCAN_THRESHOLD: Cell<usize> = const { Cell::new(1) };
     /// Nodes and requests that have been made, and neither freed nor made reusable.
     pub(super) static LIVE_BLOCKS: Cell<usize> = const { Cell::new(0) };
 }
 
-/// Every retirement scans, so that blocks are reused within a model.
 pub(crate) fn scan_threshold(_threads: usize) -> usize {
-    1
+    SCAN_THRESHOLD.get()
 }
 
 pub(crate) fn helper_rounds() -> usize {

@@ -5,6 +5,7 @@
 //! Whatever is taken out goes to the caller's `spent` queue, since dropping a ticket runs foreign code.
 
 use std::collections::VecDeque;
+use std::iter;
 
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
@@ -128,6 +129,11 @@ impl<S> Groups<S> {
     #[inline]
     pub(super) fn oldest_mut(&mut self) -> Option<&mut Ticket<S>> {
         self.order.front_mut()?.members.front_mut()
+    }
+
+    /// Every ticket, cancelled or not, in the order of admission.
+    pub(super) fn tickets(&self) -> impl Iterator<Item = &Ticket<S>> {
+        self.order.iter().flat_map(|group| iter::successors(group.members.front(), |t| t.next()))
     }
 
     /// Keeps the line in proportion to the `waiting` requests, at O(1) amortised for each.

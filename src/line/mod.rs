@@ -9,19 +9,17 @@
 //! - **W5.** Every announcement, cancellation and last exit of a closed session is followed by a
 //!   round, or by the wake of a waiter that will run one when it is polled or dropped.
 
-mod duty;
 mod groups;
 mod helper;
 mod inbox;
 mod queue;
+mod relief;
 mod request;
 mod round;
 mod slot;
 
-use std::hash::{BuildHasher, Hash};
+use std::hash::{BuildHasher, Hash, RandomState};
 use std::task::Waker;
-
-use hashbrown::DefaultHashBuilder;
 
 use crate::foreign::discard;
 use crate::list::{Exit, List, Seat};
@@ -38,7 +36,8 @@ pub(crate) struct Line<S> {
     /// Requests made, and neither admitted nor cancelled. Exclusion does not rest on it.
     waiting: AtomicUsize,
     groups: UnsafeCell<Groups<S>>,
-    hasher: DefaultHashBuilder,
+    /// std's, since sessions may be named by a service's clients.
+    hasher: RandomState,
     /// Kept here so that dropping a guard needs no bounds on `S`.
     eq: fn(&S, &S) -> bool,
 }
@@ -53,7 +52,7 @@ impl<S: Eq + Hash> Line<S> {
             inbox: Inbox::new(),
             waiting: AtomicUsize::new(0),
             groups: UnsafeCell::new(Groups::new()),
-            hasher: DefaultHashBuilder::default(),
+            hasher: RandomState::new(),
             eq: S::eq,
         }
     }
@@ -86,11 +85,6 @@ impl<S> Line<S> {
         if let Some(turn) = self.inbox.announce(ticket) {
             helper::help(self, list, turn);
         }
-    }
-
-    /// Whether this thread, further up its stack, has work to finish for this line.
-    pub(crate) fn depends_on_this_thread(&self) -> bool {
-        duty::is_on_duty(self)
     }
 }
 

@@ -120,6 +120,10 @@ impl<S> Ticket<S> {
         Ticket(Shared(request))
     }
 
+    pub(super) fn next(&self) -> Option<&Ticket<S>> {
+        self.filing().next.as_ref()
+    }
+
     #[inline]
     pub(super) fn next_mut(&mut self) -> &mut Option<Ticket<S>> {
         &mut self.filing_mut().next

@@ -68,7 +68,7 @@ impl<S> Round<'_, S> {
             let Some(mut head) = head else { return Err(Step::Again) };
             let joins = head.state().has_leader()
                 && ticket.key().is_some_and(|key| head.session_is(|current| same(current, key)));
-            Ok(joins.then(|| head.join(1)).flatten())
+            Ok(joins.then(|| head.join_for_others(1)).flatten())
         };
         let seats = loop {
             if ticket.is_cancelled() {
@@ -108,7 +108,7 @@ impl<S> Round<'_, S> {
         // Rule 7: the current session's group has come to the front.
         let key = first.front().and_then(Ticket::key);
         if key.is_some_and(|key| head.session_is(|current| same(current, key))) {
-            if let Some(seats) = head.join(size) {
+            if let Some(seats) = head.join_for_others(size) {
                 let members = self.groups.pop();
                 self.admit(members, seats);
                 return Step::Again;

@@ -54,10 +54,17 @@ impl<'a, S> Head<'a, S> {
 
     /// Counts followers in, unless the session has adjourned.
     #[inline]
-    pub(crate) fn join(&mut self, count: usize) -> Option<Seats<S>> {
+    pub(super) fn join(&mut self, count: usize) -> Option<Seats<S>> {
         let joined = self.node(|node, _| node.state.join(count));
         // SAFETY: a node that has not adjourned is the head (L1), and now counts them.
         joined.then(|| unsafe { Seats::new(self.node, count, false) })
+    }
+
+    /// Like `join`, for requests that the helper cannot refuse any more.
+    #[inline]
+    pub(crate) fn join_for_others(&mut self, count: usize) -> Option<Seats<S>> {
+        self.state().abort_unless_room(count);
+        self.join(count)
     }
 
     /// For the helper only (L4). Returns the state as it now is.

@@ -17,6 +17,7 @@ mod state;
 
 use std::ptr::{self, NonNull};
 
+use crate::duty::on_duty;
 use crate::foreign::discard;
 use crate::reclaim::{self, Hazard};
 use crate::sync::Ordering::{Relaxed, Release};
@@ -76,10 +77,12 @@ impl<S> List<S> {
         S: Eq,
     {
         for _ in 0..ATTEMPTS {
-            // Declared first, so that a key is dropped after the hazard has been given back.
             let mut remains = Remains::none();
-            let mut hazard = Hazard::borrow();
-            match self.attempt(key, &line_is_empty, &mut hazard, &mut remains) {
+            let attempt = self.attempt(key, &line_is_empty, &mut Hazard::borrow(), &mut remains);
+            if let Some(key) = remains.take() {
+                on_duty(self, || discard(key));
+            }
+            match attempt {
                 Attempt::Entered(seat) => return Some(seat),
                 Attempt::Refused => break,
                 Attempt::HeadMoved => {}

@@ -39,15 +39,15 @@ impl<S> Remains<S> {
 
     #[inline]
     pub(crate) fn take(&mut self) -> Option<S> {
-        self.0.take()
+        if needs_drop::<S>() { self.0.take() } else { None }
     }
 }
 
 impl<S> Drop for Remains<S> {
     #[inline]
     fn drop(&mut self) {
-        if needs_drop::<S>() && self.0.is_some() {
-            discard(self.0.take());
+        if let Some(key) = self.take() {
+            discard(key);
         }
     }
 }

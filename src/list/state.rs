@@ -9,6 +9,8 @@
 //!
 //! The size means nothing once `VACANT` is set, so a join that comes too late has nothing to undo.
 
+use std::io::Write;
+
 use crate::sync::AtomicUsize;
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
@@ -26,6 +28,8 @@ const CLOSED: usize = LEADERLESS | CONFLICT;
 /// The rest is room for those who passed the check and are not counted yet. Each has a thread or a
 /// request of more than 32 bytes, and the address space holds fewer of them than half the range.
 pub(crate) const MAX_HOLDERS: usize = usize::MAX / HOLDER / 4;
+
+const TOO_MANY_HOLDERS: &str = "too many guards of one session; are they being forgotten?";
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Snapshot(usize);
@@ -69,11 +73,21 @@ impl Snapshot {
             too_many_holders();
         }
     }
+
+    /// For the helper, which must not unwind. Only a key whose `Eq` changes its mind, and so gets
+    /// past `assert_room`, can take the size this far.
+    #[inline]
+    pub(super) fn abort_unless_room(self, count: usize) {
+        if self.0 / HOLDER + count > 3 * MAX_HOLDERS {
+            let _ = writeln!(std::io::stderr(), "{TOO_MANY_HOLDERS}");
+            std::process::abort();
+        }
+    }
 }
 
 #[cold]
 fn too_many_holders() -> ! {
-    panic!("too many guards of one session; are they being forgotten instead of dropped?");
+    std::panic::panic_any(TOO_MANY_HOLDERS);
 }
 
 /// What an exit leaves to do.
@@ -130,8 +144,8 @@ impl State {
     /// Returns the state as it now is.
     #[must_use]
     pub(super) fn set_conflict(&self) -> Snapshot {
-        // Release: pairs with `leave`.
-        Snapshot(self.0.fetch_or(CONFLICT, Release) | CONFLICT)
+        // Release: pairs with `leave`. Acquire: as in `load`; an entrant may have just adjourned it.
+        Snapshot(self.0.fetch_or(CONFLICT, AcqRel) | CONFLICT)
     }
 
     /// Only for a session that has `CONFLICT` and is not adjourned.

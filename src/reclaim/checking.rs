@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::ptr::NonNull;
 
 use super::registry::Record;
-use super::{RECORD, REGISTRY, THREAD_END};
+use super::{OWNER, Owner, RECORD, REGISTRY};
 
 pub(crate) struct Detached(Option<NonNull<Record>>);
 
@@ -17,11 +17,12 @@ impl Detached {
     }
 
     pub(crate) fn take() -> Self {
+        OWNER.with(|owner| owner.0.take());
         Detached(RECORD.with(Cell::take))
     }
 
     pub(crate) fn attach(self) {
-        THREAD_END.with(|end| end.armed.set(true));
+        OWNER.with(|owner| owner.0.set(self.0));
         assert!(RECORD.with(|record| record.replace(self.0)).is_none());
     }
 }
@@ -29,4 +30,9 @@ impl Detached {
 /// The number of records that the registry has not freed.
 pub(crate) fn records() -> usize {
     REGISTRY.len()
+}
+
+/// Does what the end of the thread would.
+pub(crate) fn release_thread() {
+    drop(Owner(Cell::new(OWNER.with(|owner| owner.0.take()))));
 }

@@ -7,7 +7,8 @@
 //! - **R2.** A retired block is reused or freed only after a scan, begun after its retirement, has
 //!   found it in no slot. So a block that [`Hazard::protect`] returned stays valid until the slot
 //!   changes.
-//! - **R3.** Records are unlinked and freed only by the sweeper, while nobody scans or registers.
+//! - **R3.** Records are unlinked and freed only by the sweeper, while nobody scans. It frees none
+//!   that a registering thread may have seen.
 
 #[cfg(all(test, any(gme_loom, gme_shuttle)))]
 pub(crate) mod checking;
@@ -29,30 +30,25 @@ global! {
 }
 
 local! {
-    /// This thread's record. Empty before the first use, while on loan, and after the thread's end.
+    /// This thread's record, unless it is on loan. It has no destructor, which makes it fast.
     static RECORD: Cell<Option<NonNull<Record>>> = Cell::new(None);
 }
 
 local! {
-    /// Apart from `RECORD`, so that the fast path reads a thread-local without a destructor.
-    static THREAD_END: ThreadEnd = ThreadEnd { armed: Cell::new(false) };
+    /// The same record, on loan or not. Some targets destroy `RECORD` first, and forget its value.
+    static OWNER: Owner = Owner(Cell::new(None));
 }
 
-struct ThreadEnd {
-    armed: Cell<bool>,
-}
+struct Owner(Cell<Option<NonNull<Record>>>);
 
-impl Drop for ThreadEnd {
+impl Drop for Owner {
     fn drop(&mut self) {
-        release_thread();
-    }
-}
-
-/// Gives back this thread's record and pool.
-pub(crate) fn release_thread() {
-    if let Ok(Some(record)) = RECORD.try_with(Cell::take) {
-        // SAFETY: the record was not on loan, and the thread-local no longer names it (R1).
-        unsafe { REGISTRY.finish(record, Sweep::UntilClean) };
+        if let Some(record) = self.0.take() {
+            let _ = RECORD.try_with(Cell::take);
+            // SAFETY: no thread-local names the record now, and the thread is past its last loan
+            // or, in `process::exit`, will not return to it (R1).
+            unsafe { REGISTRY.finish(record, Sweep::UntilClean) };
+        }
     }
 }
 
@@ -77,8 +73,12 @@ impl Hazard {
 
     #[cold]
     fn register() -> Self {
-        let spare = THREAD_END.try_with(|end| end.armed.replace(true));
-        Hazard { record: REGISTRY.register(), spare: spare.unwrap_or(true) }
+        let record = REGISTRY.register();
+        let owned = OWNER.try_with(|Owner(owned)| {
+            owned.set(owned.get().or(Some(record)));
+            owned.get()
+        });
+        Hazard { record, spare: owned.ok().flatten() != Some(record) }
     }
 
     #[inline]
@@ -148,9 +148,11 @@ impl Drop for Hazard {
     #[inline]
     fn drop(&mut self) {
         let record = self.record;
-        if self.spare || RECORD.try_with(|own| own.set(Some(record))).is_err() {
+        if self.spare {
             // SAFETY: the loan ends here, and no thread-local names the record (R1).
             unsafe { REGISTRY.finish(record, Sweep::Once) };
+        } else {
+            let _ = RECORD.try_with(|own| own.set(Some(record)));
         }
     }
 }

@@ -84,9 +84,11 @@ impl Pool {
     #[cold]
     fn scan(&mut self, registry: &Registry, threshold: usize) {
         // During a sweep the visit is refused, and the next retirement tries again.
-        registry.visit(|hazards| self.release_unprotected(hazards));
-        // AddressSanitizer sees a use after free only if the block really is freed.
-        self.shrink_to(if cfg!(gme_asan) { 0 } else { 2 * threshold });
+        registry.visit(|hazards| {
+            self.release_unprotected(hazards);
+            // AddressSanitizer sees a use after free only if the block really is freed.
+            self.shrink_to(if cfg!(gme_asan) { 0 } else { 2 * threshold });
+        });
     }
 
     /// Makes every retired block that `hazards` does not name reusable. The iterator must be lazy:

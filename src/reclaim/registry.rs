@@ -147,7 +147,7 @@ impl Registry {
         // Acquire: pairs with every release of the gate.
         let alone = self.gate.compare_exchange(DUE, SWEEPING, Acquire, Relaxed).is_ok();
         if alone {
-            // SAFETY: the CAS found no visitor and no sweeper, and now turns both away.
+            // SAFETY: the CAS found no visitor and no sweeper, and now turns scans and sweeps away.
             self.orphans.with_mut(|orphans| unsafe { self.sweep(&mut *orphans) });
             // Release: pairs with the next visit or sweep.
             self.gate.fetch_sub(SWEEPING, Release);

@@ -95,3 +95,25 @@ fn two_departing_helpers() {
         room.assert_idle();
     });
 }
+
+#[test]
+fn the_oldest_waiter_does_not_depend_on_a_younger_one_being_polled() {
+    fn run(filed: bool) {
+        let room = Room::<char>::new();
+        let holder = room.hold('A');
+        let first = room.request('B');
+        let oldest = filed.then(|| room.request('C'));
+        let last = room.request('Z');
+        let thread = spawn(move || drop(last));
+        let oldest = oldest.unwrap_or_else(|| room.request('C'));
+        let never_polled = room.request('D');
+        drop(first);
+        drop(holder);
+        thread.join();
+        serve([oldest]);
+        drop(never_polled);
+        room.assert_idle();
+    }
+    model_with(1, || run(true));
+    model_with(1, || run(false));
+}

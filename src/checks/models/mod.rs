@@ -14,7 +14,9 @@ fn model_with(helper_rounds: usize, run: fn()) {
     let mut builder = loom::model::Builder::new();
     builder.preemption_bound.get_or_insert(2);
     builder.max_branches = 10_000;
-    builder.check(move || execution(helper_rounds, run));
+    for reuse in [false, true] {
+        builder.check(move || execution(helper_rounds, reuse, run));
+    }
 }
 
 fn model(run: fn()) {

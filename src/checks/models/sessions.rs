@@ -217,3 +217,20 @@ fn an_entry_comes_after_its_sessions_earlier_exits() {
         reader.join();
     });
 }
+
+#[test]
+fn setting_conflict_against_an_entrants_adjournment() {
+    model(|| {
+        let room = Room::<char>::new();
+        let holder = room.hold('A');
+        drop(room.request('Z'));
+        let other = room.clone();
+        let thread = spawn(move || {
+            drop(holder);
+            drop(other.try_enter('B'));
+        });
+        let waiter = room.request('C');
+        thread.join();
+        serve([waiter]);
+    });
+}
