@@ -1,0 +1,41 @@
+//! The flags that every benchmark takes.
+
+const USAGE: &str = "usage: cargo bench -- [--full | --once] [FILTER...]
+  --full   more rounds and the whole sweep; without a filter, redraws the charts
+  --once   one brief round, to see that everything runs
+  FILTER   only the rows whose name contains it, such as \"paper 48x8\"";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mode {
+    Once,
+    Short,
+    Full,
+}
+
+pub struct Options {
+    pub mode: Mode,
+    pub filters: Vec<String>,
+}
+
+impl Options {
+    pub fn from_env() -> Self {
+        let (flags, filters): (Vec<_>, Vec<_>) =
+            std::env::args().skip(1).partition(|argument| argument.starts_with('-'));
+        let known = ["--once", "--full", "--bench"];
+        if let Some(unknown) = flags.iter().find(|flag| !known.contains(&flag.as_str())) {
+            eprintln!("unknown flag {unknown}\n{USAGE}");
+            std::process::exit(2);
+        }
+        // cargo passes `--bench`, except when it runs a benchmark as a test.
+        let mode = match known.map(|flag| flags.iter().any(|given| given == flag)) {
+            [false, true, _] => Mode::Full,
+            [false, false, true] => Mode::Short,
+            _ => Mode::Once,
+        };
+        Options { mode, filters }
+    }
+
+    pub fn selects(&self, name: &str) -> bool {
+        self.filters.is_empty() || self.filters.iter().any(|filter| name.contains(filter))
+    }
+}
