@@ -72,8 +72,13 @@ impl<S> Core<S> {
 }
 
 impl<S: Eq + Hash> Core<S> {
-    #[inline]
+    #[inline(always)]
     fn try_enter(&self, key: &mut Option<S>) -> Option<Seat<S>> {
+        key.as_ref().and_then(|key| self.list.rejoin(key)).or_else(|| self.try_enter_any_way(key))
+    }
+
+    #[inline(never)]
+    fn try_enter_any_way(&self, key: &mut Option<S>) -> Option<Seat<S>> {
         self.list.try_enter(key, || self.waiting() == 0)
     }
 

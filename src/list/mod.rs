@@ -15,6 +15,7 @@ mod node;
 mod seats;
 mod state;
 
+use std::mem::needs_drop;
 use std::ptr::{self, NonNull};
 
 use crate::duty::on_duty;
@@ -63,6 +64,24 @@ impl<S> List<S> {
         let node = NonNull::new(hazard.protect(&self.head)?)?;
         // SAFETY: just protected.
         Some(unsafe { Head::new(self, node, hazard, remains) })
+    }
+
+    /// The common case of [`try_enter`](Self::try_enter), small enough to inline: rule 2, on the
+    /// head that this thread met last, for a key without a destructor. `None` says nothing.
+    #[inline(always)]
+    pub(crate) fn rejoin(&self, key: &S) -> Option<Seat<S>>
+    where
+        S: Eq,
+    {
+        if needs_drop::<S>() {
+            return None;
+        }
+        let (mut hazard, mut remains) = (Hazard::try_borrow()?, Remains::none());
+        let node = NonNull::new(hazard.still_protects(&self.head).ok()?)?;
+        // SAFETY: just protected.
+        let mut head = unsafe { Head::new(self, node, &mut hazard, &mut remains) };
+        let joins = head.session_is(|current| current == key) && head.state().is_joinable();
+        joins.then(|| head.join(1))?.map(Seats::into_one)
     }
 
     /// Enters by rule 2 or 3, if one applies. `key` is `None` for an exclusive request. A leader's

@@ -27,7 +27,7 @@ impl<S> Seats<S> {
     #[inline]
     pub(super) fn into_one(self) -> Seat<S> {
         debug_assert_eq!(self.count, 1);
-        Seat { node: self.node, leader: self.leader }
+        Seat(self.node.map_addr(|address| address | usize::from(self.leader)))
     }
 
     /// Offers a place, and says whether it is the leader's. If `accept` takes it, the taker gets
@@ -53,12 +53,10 @@ impl<S> Seats<S> {
     }
 }
 
-/// One holder's place.
+/// One holder's place: its node, with the low bit set for the leader. As one word, it lets a guard
+/// travel in two registers.
 #[must_use]
-pub(crate) struct Seat<S> {
-    node: NonNull<Node<S>>,
-    leader: bool,
-}
+pub(crate) struct Seat<S>(NonNull<Node<S>>);
 
 // SAFETY: a seat reads the key by reference, and its exit may drop keys.
 unsafe impl<S: Send + Sync> Send for Seat<S> {}
@@ -67,16 +65,22 @@ unsafe impl<S: Send + Sync> Sync for Seat<S> {}
 
 impl<S> Seat<S> {
     #[inline]
+    fn untagged(&self) -> NonNull<Node<S>> {
+        // SAFETY: this takes back the offset that the tag added, within the node.
+        unsafe { self.0.byte_sub(usize::from(self.is_leader())) }
+    }
+
+    #[inline]
     fn node(&self) -> &Node<S> {
         // SAFETY: a holder's node stays the head (L1).
-        let node = unsafe { self.node.as_ref() };
+        let node = unsafe { self.untagged().as_ref() };
         node.canary.read();
         node
     }
 
     #[inline]
     pub(crate) fn is_leader(&self) -> bool {
-        self.leader
+        self.0.addr().get() & 1 != 0
     }
 
     /// `None` in an exclusive session.
@@ -90,7 +94,7 @@ impl<S> Seat<S> {
     #[inline]
     pub(crate) fn share(&self) -> Self {
         self.node().state.share();
-        Seat { node: self.node, leader: false }
+        Seat(self.untagged())
     }
 
     /// # Safety
@@ -98,7 +102,7 @@ impl<S> Seat<S> {
     #[inline]
     pub(crate) unsafe fn leave(&mut self) -> Exit {
         // Only the word stays borrowed: the node may be reused as soon as we are counted out.
-        self.node().state.leave(1, self.leader)
+        self.node().state.leave(1, self.is_leader())
     }
 
     /// Counts holders in as if their guards had been forgotten.

@@ -50,6 +50,12 @@ impl Snapshot {
         self.0 & CLOSED != CLOSED
     }
 
+    /// Open, and with room for one more.
+    #[inline]
+    pub(super) fn is_joinable(self) -> bool {
+        self.is_open() && self.0 < MAX_HOLDERS * HOLDER
+    }
+
     /// Nobody is inside, and the session is not adjourned.
     #[inline]
     pub(crate) fn is_idle(self) -> bool {

@@ -65,10 +65,13 @@ pub(crate) struct Hazard {
 impl Hazard {
     #[inline]
     pub(crate) fn borrow() -> Self {
-        match RECORD.try_with(Cell::take) {
-            Ok(Some(record)) => Hazard { record, spare: false },
-            _ => Self::register(),
-        }
+        Self::try_borrow().unwrap_or_else(Self::register)
+    }
+
+    /// Only the thread's own record.
+    #[inline]
+    pub(crate) fn try_borrow() -> Option<Self> {
+        Some(Hazard { record: RECORD.try_with(Cell::take).ok()??, spare: false })
     }
 
     #[cold]
@@ -98,19 +101,26 @@ impl Hazard {
     /// bits of the pointer may be flags.
     #[inline]
     pub(crate) fn protect<T>(&mut self, source: &AtomicPtr<T>) -> Option<*mut T> {
-        // Acquire: pairs with the release that stored the pointer, for the contents.
-        let seen = source.load(Acquire);
-        if self.record().slot.load(Relaxed) == seen.cast() {
-            // Published before the load above, which therefore was the validation.
-            return Some(seen);
-        }
+        let seen = match self.still_protects(source) {
+            Ok(protected) => return Some(protected),
+            Err(seen) => seen,
+        };
         self.publish(seen);
         // Pairs with the fence in `Pool::release_unprotected`. If ours comes first, that scan sees
         // the slot. If theirs does, the load below sees that `source` has moved.
         fence(SeqCst);
-        // Acquire: as above; the address may have been reused in between.
+        // Acquire: as in `still_protects`; the address may have been reused in between.
         let again = source.load(Acquire);
         (again == seen).then_some(again)
+    }
+
+    /// Reads `source`, which is `Ok` and protected if the slot names it already. The slot was
+    /// published before this load, so the load is the validation.
+    #[inline]
+    pub(crate) fn still_protects<T>(&mut self, source: &AtomicPtr<T>) -> Result<*mut T, *mut T> {
+        // Acquire: pairs with the release that stored the pointer, for the contents.
+        let seen = source.load(Acquire);
+        if self.record().slot.load(Relaxed) == seen.cast() { Ok(seen) } else { Err(seen) }
     }
 
     /// Points the slot at `block`. Without the fence in [`protect`](Self::protect), this protects
