@@ -23,8 +23,20 @@ enum Stage<S, L: Handle<S>> {
 }
 
 impl<S: Eq + Hash, L: Handle<S>> Stage<S, L> {
-    #[inline]
+    #[inline(always)]
     fn poll(&mut self, waker: &Waker) -> Poll<Hold<S, L>> {
+        // The common entry stays in the caller's loop, and everything else out of it.
+        if let Stage::Unpolled(lock, Some(key)) = self {
+            if let Some(hold) = Hold::rejoin(lock, key) {
+                *self = Stage::Done;
+                return self.finish(hold, waker);
+            }
+        }
+        self.poll_any_stage(waker)
+    }
+
+    #[inline(never)]
+    fn poll_any_stage(&mut self, waker: &Waker) -> Poll<Hold<S, L>> {
         // If a key panics, the future is left `Done`, and has nothing to give back.
         match mem::replace(self, Stage::Done) {
             Stage::Unpolled(lock, key) => match Hold::try_new(lock, key) {
@@ -86,7 +98,7 @@ macro_rules! future {
         impl<$($life,)? S: Eq + Hash> Future for $name<$($life,)? S> {
             type Output = $guard<$($life,)? S>;
 
-            #[inline]
+            #[inline(always)]
             fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
                 self.0.poll(cx.waker()).map($guard)
             }

@@ -115,6 +115,11 @@ pub(crate) struct Hold<S, L: Handle<S>> {
 }
 
 impl<S: Eq + Hash, L: Handle<S>> Hold<S, L> {
+    #[inline(always)]
+    pub(crate) fn rejoin(lock: &L, key: &S) -> Option<Self> {
+        lock.core().list.rejoin(key).map(|seat| Hold { seat, lock: lock.clone() })
+    }
+
     /// Enters if that takes no waiting. `key` is `None` for an exclusive request.
     #[inline]
     pub(crate) fn try_new(lock: L, mut key: Option<S>) -> Result<Self, (L, Option<S>)> {

@@ -136,9 +136,10 @@ fn script(nth: usize, interfere: fn(&Arc<Gme<Key>>, &Keys)) -> bool {
     });
 
     shielded(|| gme.try_enter(keys.of('Z')));
-    let mut inside = Vec::from_iter(['A', 'A'].map(|a| shielded(|| gme.try_enter(keys.of(a)))));
-    inside.retain(Option::is_some);
-    let mut inside = Vec::from_iter(inside.into_iter().flatten().flatten().map(|a| a.clone()));
+    let entered = ['A', 'A'].map(|a| shielded(|| gme.try_enter(keys.of(a))));
+    // Only clones stay, so the session has no leader.
+    let mut inside = Vec::from_iter(entered.iter().flatten().flatten().cloned());
+    drop(entered);
     let mut line = Vec::new();
     for session in "BACBDCDE".chars() {
         let (mut future, wakes) = (gme.enter(keys.of(session)), Wakes::new());
@@ -184,7 +185,7 @@ fn a_panic_in_any_foreign_call_strands_nobody() {
 fn any_foreign_call_may_use_the_same_lock() {
     at_every_call(|gme, keys| {
         for session in "ACX".chars() {
-            drop(gme.try_enter(keys.of(session)).map(|guard| guard.clone()));
+            drop(gme.try_enter(keys.of(session)).as_ref().cloned());
             drop(Wakes::new().poll(&mut gme.enter(keys.of(session))));
         }
         drop(Wakes::new().poll(&mut gme.enter_exclusive()));
@@ -317,7 +318,7 @@ fn while_stalled_in<T: Send>(
     let inner = Arc::clone(&barrier);
     thread::scope(|scope| {
         let thread = scope.spawn(|| {
-            once(call, move || drop((inner.wait(), inner.wait())));
+            once(call, move || _ = (inner.wait(), inner.wait()));
             stalled()
         });
         barrier.wait();

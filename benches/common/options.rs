@@ -1,9 +1,10 @@
 //! The flags that every benchmark takes.
 
-const USAGE: &str = "usage: cargo bench -- [--full | --once] [FILTER...]
-  --full   more rounds and the whole sweep; without a filter, redraws the charts
-  --once   one brief round, to see that everything runs
-  FILTER   only the rows whose name contains it, such as \"paper 48x8\"";
+const USAGE: &str = "usage: cargo bench -- [--full | --once] [--one-worker] [FILTER...]
+  --full         more rounds and the whole sweep; given alone, redraws the charts
+  --once         one brief round, to see that everything runs
+  --one-worker   one tokio worker and not two, so that no wake crosses cores
+  FILTER         only the rows whose name contains it, such as \"paper 48x8\"";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mode {
@@ -14,6 +15,8 @@ pub enum Mode {
 
 pub struct Options {
     pub mode: Mode,
+    #[allow(dead_code, reason = "the space benchmark has no runtime")]
+    pub workers: usize,
     pub filters: Vec<String>,
 }
 
@@ -21,18 +24,19 @@ impl Options {
     pub fn from_env() -> Self {
         let (flags, filters): (Vec<_>, Vec<_>) =
             std::env::args().skip(1).partition(|argument| argument.starts_with('-'));
-        let known = ["--once", "--full", "--bench"];
+        let known = ["--once", "--full", "--bench", "--one-worker"];
         if let Some(unknown) = flags.iter().find(|flag| !known.contains(&flag.as_str())) {
             eprintln!("unknown flag {unknown}\n{USAGE}");
             std::process::exit(2);
         }
+        let [once, full, bench, one_worker] = known.map(|flag| flags.iter().any(|f| f == flag));
         // cargo passes `--bench`, except when it runs a benchmark as a test.
-        let mode = match known.map(|flag| flags.iter().any(|given| given == flag)) {
+        let mode = match [once, full, bench] {
             [false, true, _] => Mode::Full,
             [false, false, true] => Mode::Short,
             _ => Mode::Once,
         };
-        Options { mode, filters }
+        Options { mode, workers: if one_worker { 1 } else { 2 }, filters }
     }
 
     pub fn selects(&self, name: &str) -> bool {

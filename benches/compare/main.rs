@@ -158,8 +158,10 @@ fn main() -> Result<(), Box<dyn Error>> {
         Mode::Full => (21, 200),
     };
     let effort = Effort { rounds, duration: Duration::from_millis(millis) };
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_time().build()?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(options.workers)
+        .enable_time()
+        .build()?;
     let bench = Bench { runtime, options, effort };
 
     println!(
@@ -173,7 +175,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     bench.waits();
     if bench.options.mode == Mode::Full {
         let (tasks, threads) = (bench.sweep(Kind::Paper), bench.sweep(Kind::Threads));
-        if bench.options.filters.is_empty() {
+        if bench.options.filters.is_empty() && bench.options.workers == 2 {
             charts::draw(&bars, &tasks, &threads)?;
         }
     }
