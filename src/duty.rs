@@ -25,7 +25,7 @@ impl Drop for Duty {
 
 /// Runs `work`, during which this thread has the helper's role, owes wakes, or has taken a seat
 /// that its caller cannot yet give up.
-#[inline]
+#[inline(always)]
 pub(crate) fn on_duty<L, R>(list: &L, work: impl FnOnce() -> R) -> R {
     let outer = DUTY.try_with(Cell::get).unwrap_or(ptr::null());
     let duty = Duty { lock: ptr::from_ref(list).addr(), outer };

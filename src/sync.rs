@@ -18,11 +18,13 @@ mod real {
     pub(crate) use std::thread;
 
     /// How many retired nodes a thread gathers, at least, before it scans the hazard slots.
+    #[inline]
     pub(crate) fn scan_threshold(threads: usize) -> usize {
         (2 * threads).max(32)
     }
 
     /// How many rounds a helper works before it passes the rest on.
+    #[inline]
     pub(crate) fn helper_rounds() -> usize {
         8
     }
@@ -34,6 +36,7 @@ mod real {
     pub(crate) struct Canary;
 
     impl Canary {
+        #[inline]
         pub(crate) fn new() -> Self {
             Canary
         }

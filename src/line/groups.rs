@@ -5,7 +5,7 @@
 //! Whatever is taken out goes to the caller's `spent` queue, since dropping a ticket runs foreign code.
 
 use std::collections::VecDeque;
-use std::iter;
+use std::{iter, mem};
 
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
@@ -19,6 +19,7 @@ const KEPT_CAPACITY: usize = 64;
 struct Group<S> {
     /// The key of the first, cancelled or not, stands for the group.
     members: Queue<S>,
+    len: usize,
     hash: u64,
 }
 
@@ -39,14 +40,21 @@ pub(super) struct Groups<S> {
 }
 
 impl<S> Group<S> {
+    #[inline]
+    fn push(&mut self, ticket: Ticket<S>) {
+        self.members.push_back(ticket);
+        self.len += 1;
+    }
+
     /// Returns how many cancelled members it took from the front.
     #[inline]
     fn trim(&mut self, spent: &mut Queue<S>) -> usize {
-        let before = self.members.len();
+        let before = self.len;
         while self.members.front().is_some_and(Ticket::is_cancelled) {
             spent.extend(self.members.pop_front());
+            self.len -= 1;
         }
-        before - self.members.len()
+        before - self.len
     }
 
     #[inline]
@@ -87,27 +95,30 @@ impl<S> Groups<S> {
                 Entry::Occupied(mut entry) => {
                     let group = &mut order[entry.get().number.wrapping_sub(front)];
                     self.tickets -= group.trim(spent);
-                    if group.members.len() > 0 {
-                        return group.members.push_back(ticket);
+                    if group.len > 0 {
+                        return group.push(ticket);
                     }
                     // Rule 6: a group without members has lost its place.
                     entry.get_mut().number = number;
                 }
             }
         }
-        let mut members = Queue::default();
-        members.push_back(ticket);
-        self.order.push_back(Group { members, hash });
+        self.order.push_back(Group { members: Queue::default(), len: 0, hash });
+        let last = self.order.len() - 1;
+        self.order[last].push(ticket);
     }
 
-    /// The first group that has a request still waiting, which is then its first member.
+    /// The oldest request still waiting in the first group that has one, and that group's size.
     #[inline]
-    pub(super) fn first(&mut self, spent: &mut Queue<S>) -> Option<&Queue<S>> {
+    pub(super) fn first(&mut self, spent: &mut Queue<S>) -> Option<(&Ticket<S>, usize)> {
         loop {
             let group = self.order.front_mut()?;
             self.tickets -= group.trim(spent);
-            if group.members.len() > 0 {
-                return self.order.front().map(|group| &group.members);
+            if group.len > 0 {
+                return self
+                    .order
+                    .front()
+                    .and_then(|group| Some((group.members.front()?, group.len)));
             }
             self.pop();
         }
@@ -121,7 +132,7 @@ impl<S> Groups<S> {
             entry.remove();
         }
         self.front = self.front.wrapping_add(1);
-        self.tickets -= group.members.len();
+        self.tickets -= group.len;
         group.members
     }
 
@@ -156,15 +167,14 @@ impl<S> Groups<S> {
     #[cold]
     fn purge(&mut self, spent: &mut Queue<S>) {
         self.order.retain_mut(|group| {
-            for _ in 0..group.members.len() {
-                match group.members.pop_front() {
-                    Some(ticket) if ticket.is_cancelled() => spent.push_back(ticket),
-                    ticket => group.members.extend(ticket),
-                }
+            let mut members = mem::take(&mut group.members);
+            group.len = 0;
+            while let Some(ticket) = members.pop_front() {
+                if ticket.is_cancelled() { spent.push_back(ticket) } else { group.push(ticket) }
             }
-            group.members.len() > 0
+            group.len > 0
         });
-        self.tickets = self.order.iter().map(|group| group.members.len()).sum();
+        self.tickets = self.order.iter().map(|group| group.len).sum();
         self.reindex();
     }
 

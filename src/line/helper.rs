@@ -4,7 +4,7 @@ use std::mem::needs_drop;
 use std::task::Waker;
 
 use super::Line;
-use super::inbox::{Released, Turn};
+use super::inbox::{Released, Role};
 use super::queue::Queue;
 use super::relief::Relief;
 use super::round::Round;
@@ -23,12 +23,13 @@ pub(super) struct Debts<S> {
 }
 
 /// Works through a turn. Never unwinds: all foreign code is contained.
-pub(super) fn help<S>(line: &Line<S>, list: &List<S>, turn: Turn<'_, S>) {
+#[inline(never)]
+pub(super) fn help<S>(line: &Line<S>, list: &List<S>, role: Role<'_, S>, batch: Queue<S>) {
     on_duty(list, || {
         let mut debts =
             Debts { admitted: Queue::default(), spent: Queue::default(), keys: Vec::new() };
         let mut relief = Relief::new();
-        let mut next = Some(turn);
+        let mut next = Some((role, batch));
         while let Some((role, batch)) = next {
             line.groups.with_mut(|groups| {
                 // SAFETY: we have the role (W3).

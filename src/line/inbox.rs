@@ -90,7 +90,7 @@ impl<S> Inbox<S> {
     }
 
     /// Takes the role if it is free. Otherwise leaves the helper `ticket`, if any, and one more round.
-    #[inline]
+    #[inline(always)]
     pub(super) fn announce(&self, ticket: Option<Ticket<S>>) -> Option<Turn<'_, S>> {
         let mut batch = match self.replace(ptr::null_mut(), held_for(1)) {
             Some(_) => Queue::default(),

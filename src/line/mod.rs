@@ -80,10 +80,10 @@ impl<S> Line<S> {
         self.call_helper(list, None);
     }
 
-    #[inline]
+    #[inline(always)]
     fn call_helper(&self, list: &List<S>, ticket: Option<Ticket<S>>) {
-        if let Some(turn) = self.inbox.announce(ticket) {
-            helper::help(self, list, turn);
+        if let Some((role, batch)) = self.inbox.announce(ticket) {
+            helper::help(self, list, role, batch);
         }
     }
 }

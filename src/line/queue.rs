@@ -6,26 +6,21 @@ use std::ptr::NonNull;
 use super::request::{Request, Ticket};
 use crate::foreign::discard;
 
+/// Two words, so that it is passed in registers.
 pub(super) struct Queue<S> {
     front: Option<Ticket<S>>,
     /// The last ticket's request, if there is a front.
     back: NonNull<Request<S>>,
-    len: usize,
 }
 
 impl<S> Default for Queue<S> {
     #[inline]
     fn default() -> Self {
-        Queue { front: None, back: NonNull::dangling(), len: 0 }
+        Queue { front: None, back: NonNull::dangling() }
     }
 }
 
 impl<S> Queue<S> {
-    #[inline]
-    pub(super) fn len(&self) -> usize {
-        self.len
-    }
-
     #[inline]
     pub(super) fn front(&self) -> Option<&Ticket<S>> {
         self.front.as_ref()
@@ -43,7 +38,6 @@ impl<S> Queue<S> {
         }
         *ticket.next_mut() = self.front.take();
         self.front = Some(ticket);
-        self.len += 1;
     }
 
     #[inline]
@@ -57,14 +51,12 @@ impl<S> Queue<S> {
             let mut back = ManuallyDrop::new(unsafe { Ticket::from_raw(back) });
             *back.next_mut() = Some(ticket);
         }
-        self.len += 1;
     }
 
     #[inline]
     pub(super) fn pop_front(&mut self) -> Option<Ticket<S>> {
         let mut ticket = self.front.take()?;
         self.front = ticket.next_mut().take();
-        self.len -= 1;
         Some(ticket)
     }
 }
@@ -72,10 +64,19 @@ impl<S> Queue<S> {
 impl<S> Drop for Queue<S> {
     #[inline]
     fn drop(&mut self) {
-        // One by one: dropping the chain would recurse, and stop at a key that panics.
-        while let Some(ticket) = self.pop_front() {
-            discard(ticket);
+        if let Some(front) = self.front.take() {
+            discard_chain(front);
         }
+    }
+}
+
+/// One by one: dropping the chain would recurse, and stop at a key that panics.
+#[inline(never)]
+fn discard_chain<S>(front: Ticket<S>) {
+    let mut upcoming = Some(front);
+    while let Some(mut ticket) = upcoming {
+        upcoming = ticket.next_mut().take();
+        discard(ticket);
     }
 }
 

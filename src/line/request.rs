@@ -98,7 +98,7 @@ impl<S> Ticket<S> {
     /// Also returns the waiter's reference.
     #[inline]
     pub(super) fn new(key: Option<S>, hash: u64, waker: Waker) -> (Self, Shared<S>) {
-        let request = Hazard::borrow().alloc(Request {
+        let request = Hazard::borrow().alloc(|| Request {
             canary: Canary::new(),
             references: AtomicUsize::new(2),
             slot: ReadySlot::new(waker),

@@ -92,7 +92,7 @@ impl<S> Round<'_, S> {
     fn step(&mut self, head: Option<Head<'_, S>>) -> Step {
         let same = self.same();
         let first = self.groups.first(&mut self.debts.spent);
-        let (mut head, first) = match (head, first) {
+        let (mut head, (oldest, size)) = match (head, first) {
             (Some(head), Some(first)) => (head, first),
             (None, Some(_)) => return Step::Again,
             (head, None) => {
@@ -103,11 +103,9 @@ impl<S> Round<'_, S> {
                 return Step::Settled;
             }
         };
-        let size = first.len();
 
         // Rule 7: the current session's group has come to the front.
-        let key = first.front().and_then(Ticket::key);
-        if key.is_some_and(|key| head.session_is(|current| same(current, key))) {
+        if oldest.key().is_some_and(|key| head.session_is(|current| same(current, key))) {
             if let Some(seats) = head.join_for_others(size) {
                 let members = self.groups.pop();
                 self.admit(members, seats);

@@ -180,7 +180,7 @@ impl<S> List<S> {
         state: State,
         hazard: &mut Hazard,
     ) -> Option<NonNull<Node<S>>> {
-        let node = hazard.alloc(Node::new(key.take(), state));
+        let node = hazard.alloc(|| Node::new(key.take(), state));
         // Release: pairs with the loads in `Head::finish_append` and `Hazard::protect`, for the
         // node and for the sessions before it.
         if link.compare_exchange(ptr::null_mut(), node.as_ptr(), Release, Relaxed).is_ok() {

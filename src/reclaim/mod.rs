@@ -15,6 +15,7 @@ pub(crate) mod checking;
 mod pool;
 mod registry;
 
+use std::alloc::Layout;
 use std::cell::Cell;
 use std::ptr::NonNull;
 
@@ -132,12 +133,12 @@ impl Hazard {
         self.record().slot.store(block.cast(), Release);
     }
 
-    /// Moves `value` into a block from the pool, or from the allocator if the pool has none.
+    /// Builds `value` in a block from the pool, or from the allocator if the pool has none.
     #[inline]
-    pub(crate) fn alloc<T: Pooled>(&mut self, value: T) -> NonNull<T> {
+    pub(crate) fn alloc<T: Pooled>(&mut self, value: impl FnOnce() -> T) -> NonNull<T> {
         let block = self.pool(Pool::take::<T>);
         // SAFETY: the block has `T`'s layout, and nobody else can reach it (R2).
-        unsafe { block.write(value) };
+        unsafe { block.write(value()) };
         block
     }
 
@@ -148,9 +149,8 @@ impl Hazard {
     /// returned by [`protect`](Self::protect) in a call that starts after this one.
     #[inline]
     pub(crate) unsafe fn retire<T: Pooled>(&mut self, block: NonNull<T>) {
-        // SAFETY: the caller gives up the block.
-        let block = unsafe { Block::new(block) };
-        self.pool(|pool| pool.retire(block, &REGISTRY));
+        // SAFETY: the caller gives up the block, which `alloc` made for a `T`.
+        self.pool(|pool| unsafe { pool.retire(Block::new(block), Layout::new::<T>(), &REGISTRY) });
     }
 }
 
@@ -173,6 +173,6 @@ impl Drop for Hazard {
 /// # Safety
 /// The block came from [`Hazard::alloc`], is given up only once, and nobody can still read it.
 pub(crate) unsafe fn free<T: Pooled>(block: NonNull<T>) {
-    // SAFETY: the caller gives up the block.
-    unsafe { Block::new(block) }.free();
+    // SAFETY: the caller gives up the block, which `Hazard::alloc` made for a `T`.
+    unsafe { Block::new(block).free(Layout::new::<T>()) };
 }

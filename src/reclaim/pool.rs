@@ -14,52 +14,59 @@ use crate::sync::{Canary, fence, scan_threshold};
 pub(crate) unsafe trait Pooled {}
 
 /// An allocation that its owner has given up. Untyped, since one pool serves every kind of lock.
-pub(super) struct Block {
-    start: NonNull<Canary>,
-    layout: Layout,
-    /// Set during a scan that finds the block in a slot.
-    protected: bool,
-}
+pub(super) struct Block(NonNull<Canary>);
 
 impl Block {
     /// # Safety
     /// `start` came from [`Pool::take`], holds a `T`, and becomes this block's to free.
     #[inline]
     pub(super) unsafe fn new<T: Pooled>(start: NonNull<T>) -> Self {
-        Block { start: start.cast(), layout: Layout::new::<T>(), protected: false }
+        Block(start.cast())
     }
 
     fn assert_unread(&self) {
         // SAFETY: the block is allocated, and starts with a canary (`Pooled`).
-        unsafe { self.start.as_ref() }.kill();
+        unsafe { self.0.as_ref() }.kill();
     }
 
-    /// Only for a block that nobody can still read (R2).
-    pub(super) fn free(self) {
+    /// # Safety
+    /// The block has this layout, and nobody can still read it (R2).
+    pub(super) unsafe fn free(self, layout: Layout) {
         self.assert_unread();
         // SAFETY: `Pool::take` allocated the block with this layout, and `self` owns it.
-        unsafe { alloc::dealloc(self.start.as_ptr().cast(), self.layout) };
+        unsafe { alloc::dealloc(self.0.as_ptr().cast(), layout) };
     }
 }
 
-pub(super) struct Pool {
-    /// Blocks that a slot may still name.
+/// The blocks of one layout.
+struct Shelf {
+    layout: Layout,
+    /// Those that a slot may still name.
     retired: Vec<Block>,
-    /// Blocks that no slot named in a scan, on one shelf for each layout the thread has met.
-    shelves: Vec<(Layout, Vec<Block>)>,
+    /// Those that no slot named in a scan.
+    reusable: Vec<Block>,
+}
+
+pub(super) struct Pool {
+    /// One for each layout the thread has met.
+    shelves: Vec<Shelf>,
+    /// The retired blocks of all shelves.
+    retired: usize,
+    /// The addresses found by a scan. Kept for its storage.
+    hazards: Vec<usize>,
 }
 
 impl Pool {
     pub(super) const fn new() -> Self {
-        Pool { retired: Vec::new(), shelves: Vec::new() }
+        Pool { shelves: Vec::new(), retired: 0, hazards: Vec::new() }
     }
 
     /// Memory for a `T`.
     #[inline]
     pub(super) fn take<T: Pooled>(&mut self) -> NonNull<T> {
         let layout = Layout::new::<T>();
-        if let Some(block) = self.shelf(layout).and_then(Vec::pop) {
-            return block.start.cast();
+        if let Some(block) = self.shelf(layout).reusable.pop() {
+            return block.0.cast();
         }
         // SAFETY: a `Pooled` type is not zero-sized.
         let start = unsafe { alloc::alloc(layout) };
@@ -67,16 +74,29 @@ impl Pool {
     }
 
     #[inline]
-    fn shelf(&mut self, layout: Layout) -> Option<&mut Vec<Block>> {
-        self.shelves.iter_mut().find_map(|(kind, shelf)| (*kind == layout).then_some(shelf))
+    fn shelf(&mut self, layout: Layout) -> &mut Shelf {
+        match self.shelves.iter().position(|shelf| shelf.layout == layout) {
+            Some(at) => &mut self.shelves[at],
+            None => self.add_shelf(layout),
+        }
     }
 
+    #[cold]
+    fn add_shelf(&mut self, layout: Layout) -> &mut Shelf {
+        let at = self.shelves.len();
+        self.shelves.push(Shelf { layout, retired: Vec::new(), reusable: Vec::new() });
+        &mut self.shelves[at]
+    }
+
+    /// # Safety
+    /// The block has this layout, and is retired in the sense of R2.
     #[inline]
-    pub(super) fn retire(&mut self, block: Block, registry: &Registry) {
-        self.retired.push(block);
+    pub(super) unsafe fn retire(&mut self, block: Block, layout: Layout, registry: &Registry) {
+        self.shelf(layout).retired.push(block);
+        self.retired += 1;
         // With twice as many blocks as slots, a scan releases at least half of them.
         let threshold = scan_threshold(registry.len());
-        if self.retired.len() >= threshold {
+        if self.retired >= threshold {
             self.scan(registry, threshold);
         }
     }
@@ -91,52 +111,49 @@ impl Pool {
         });
     }
 
-    /// Makes every retired block that `hazards` does not name reusable. The iterator must be lazy:
+    /// Makes every retired block that `slots` does not name reusable. The iterator must be lazy:
     /// the slots have to be read after the fence.
-    pub(super) fn release_unprotected(&mut self, hazards: impl Iterator<Item = *mut u8>) {
+    pub(super) fn release_unprotected(&mut self, slots: impl Iterator<Item = *mut u8>) {
         // Pairs with the fence in `Hazard::protect`, which argues both outcomes.
         fence(SeqCst);
-        let address = |block: &Block| block.start.addr().get();
-        // Searching a short list costs less than sorting it.
-        let sorted = self.retired.len() > 64;
-        if sorted {
-            self.retired.sort_unstable_by_key(address);
-        }
         // The low bits of a hazard may be its source's flags.
-        for hazard in hazards.map(|hazard| hazard.addr() & !7) {
-            let found = if sorted {
-                self.retired.binary_search_by_key(&hazard, address).ok()
-            } else {
-                self.retired.iter().position(|block| address(block) == hazard)
-            };
-            if let Some(at) = found {
-                self.retired[at].protected = true;
-            }
-        }
-        for at in (0..self.retired.len()).rev() {
-            if !std::mem::take(&mut self.retired[at].protected) {
-                let block = self.retired.swap_remove(at);
-                block.assert_unread();
-                match self.shelf(block.layout) {
-                    Some(shelf) => shelf.push(block),
-                    None => self.shelves.push((block.layout, vec![block])),
+        self.hazards.extend(slots.map(|slot| slot.addr() & !7));
+        self.hazards.sort_unstable();
+        self.retired = 0;
+        for Shelf { retired, reusable, .. } in &mut self.shelves {
+            let mut kept = 0;
+            for at in 0..retired.len() {
+                if self.hazards.binary_search(&retired[at].0.addr().get()).is_ok() {
+                    retired.swap(kept, at);
+                    kept += 1;
                 }
             }
+            retired[kept..].iter().for_each(Block::assert_unread);
+            reusable.extend(retired.drain(kept..));
+            self.retired += kept;
         }
+        self.hazards.clear();
     }
 
-    /// Frees all but `keep` blocks of each shelf, and storage left over from a burst.
+    /// Frees all but `keep` reusable blocks of each shelf, and storage left over from a burst.
     pub(super) fn shrink_to(&mut self, keep: usize) {
-        for (_, shelf) in &mut self.shelves {
-            shelf.drain(keep.min(shelf.len())..).for_each(Block::free);
-            shelf.shrink_to(4 * keep);
+        for Shelf { layout, retired, reusable } in &mut self.shelves {
+            for block in reusable.drain(keep.min(reusable.len())..) {
+                // SAFETY: a shelf's blocks have its layout, and a scan has released this one.
+                unsafe { block.free(*layout) };
+            }
+            reusable.shrink_to(4 * keep);
+            retired.shrink_to(4 * keep);
         }
-        self.retired.shrink_to(4 * keep);
+        self.hazards.shrink_to(4 * keep);
     }
 
     /// Takes over the retired blocks of a finished thread, and frees its reusable ones.
     pub(super) fn adopt(&mut self, orphaned: &mut Pool) {
-        self.retired.append(&mut orphaned.retired);
+        for shelf in &mut orphaned.shelves {
+            self.retired += shelf.retired.len();
+            self.shelf(shelf.layout).retired.append(&mut shelf.retired);
+        }
         orphaned.shrink_to(0);
     }
 }
