@@ -1,10 +1,11 @@
 //! The futures that enter a lock.
 
+use std::fmt;
 use std::hash::Hash;
+use std::mem::ManuallyDrop;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
-use std::{fmt, mem};
 
 use futures_core::FusedFuture;
 
@@ -12,52 +13,62 @@ use crate::raw::{Handle, Hold, Queued};
 use crate::trace::Wait;
 use crate::{ExclusiveGuard, Gme, Guard, OwnedExclusiveGuard, OwnedGuard, budget};
 
-enum Stage<S, L: Handle<S>> {
-    /// No request has been made yet. The key is `None` for an exclusive one.
-    Unpolled(L, Option<S>),
+/// What the four futures share. The lock is taken out during a poll, so a key or waker that panics
+/// leaves a finished future with nothing to give back.
+///
+/// The parts are fields and not one enum, since copying that whole, right after it was written in
+/// pieces, stalls the processor for as long as an atomic operation takes.
+struct Entry<S, L: Handle<S>> {
+    /// `None` for an exclusive request.
+    key: Option<S>,
+    /// Here until the first poll.
+    lock: Option<L>,
+    /// Dropped by hand, so that the test for `None` is inlined.
+    suspended: ManuallyDrop<Option<Suspended<S, L>>>,
+}
+
+enum Suspended<S, L: Handle<S>> {
     Queued(Queued<S, L>, Wait),
     /// Inside, but the task's budget is spent. It yields after entering, not before, so that the
     /// request is still made at the first poll (rule 1).
     Yielded(Hold<S, L>),
-    Done,
 }
 
-impl<S: Eq + Hash, L: Handle<S>> Stage<S, L> {
+impl<S: Eq + Hash, L: Handle<S>> Entry<S, L> {
+    /// The common entry is inlined into the caller's loop, and everything else kept out of it.
     #[inline(always)]
     fn poll(&mut self, waker: &Waker) -> Poll<Hold<S, L>> {
-        // The common entry stays in the caller's loop, and everything else out of it.
-        if let Stage::Unpolled(lock, Some(key)) = self {
-            if let Some(hold) = Hold::rejoin(lock, key) {
-                *self = Stage::Done;
-                return self.finish(hold, waker);
-            }
+        let Some(lock) = self.lock.take() else { return self.resume(waker) };
+        match Hold::rejoin(lock, self.key.as_ref()) {
+            Ok(hold) => self.finish(hold, waker),
+            Err(lock) => self.request(lock, waker),
         }
-        self.poll_any_stage(waker)
     }
 
     #[inline(never)]
-    fn poll_any_stage(&mut self, waker: &Waker) -> Poll<Hold<S, L>> {
-        // If a key panics, the future is left `Done`, and has nothing to give back.
-        match mem::replace(self, Stage::Done) {
-            Stage::Unpolled(lock, key) => match Hold::try_new(lock, key) {
-                Ok(hold) => self.finish(hold, waker),
-                Err((lock, key)) => {
-                    let mut queued = Queued::new(lock, key, waker);
-                    match queued.check() {
-                        Poll::Ready(hold) => self.finish(hold, waker),
-                        Poll::Pending => self.suspend(Stage::Queued(queued, Wait::for_lock())),
-                    }
-                }
-            },
-            Stage::Queued(mut queued, wait) => match queued.poll(waker) {
+    fn request(&mut self, lock: L, waker: &Waker) -> Poll<Hold<S, L>> {
+        let mut queued = match Hold::try_any_way(lock, &mut self.key) {
+            Ok(hold) => return self.finish(hold, waker),
+            Err(lock) => Queued::new(lock, self.key.take(), waker),
+        };
+        match queued.check() {
+            Poll::Ready(hold) => self.finish(hold, waker),
+            Poll::Pending => self.suspend(Suspended::Queued(queued, Wait::for_lock())),
+        }
+    }
+
+    #[inline(never)]
+    fn resume(&mut self, waker: &Waker) -> Poll<Hold<S, L>> {
+        match self.suspended.take() {
+            Some(Suspended::Queued(mut queued, wait)) => match queued.poll(waker) {
                 Poll::Ready(hold) => {
                     wait.end();
                     Poll::Ready(hold)
                 }
-                Poll::Pending => self.suspend(Stage::Queued(queued, wait)),
+                Poll::Pending => self.suspend(Suspended::Queued(queued, wait)),
             },
-            Stage::Yielded(hold) => Poll::Ready(hold),
-            Stage::Done => panic!("an entry into a `Gme` was polled after it had completed"),
+            Some(Suspended::Yielded(hold)) => Poll::Ready(hold),
+            None => panic!("an entry into a `Gme` was polled after it had completed"),
         }
     }
 
@@ -66,16 +77,30 @@ impl<S: Eq + Hash, L: Handle<S>> Stage<S, L> {
     fn finish(&mut self, hold: Hold<S, L>, waker: &Waker) -> Poll<Hold<S, L>> {
         if budget::is_spent() {
             waker.wake_by_ref();
-            return self.suspend(Stage::Yielded(hold));
+            return self.suspend(Suspended::Yielded(hold));
         }
         Poll::Ready(hold)
     }
 
     #[inline]
-    fn suspend(&mut self, stage: Self) -> Poll<Hold<S, L>> {
-        // What it replaces is `Done`, which has nothing to drop.
-        mem::forget(mem::replace(self, stage));
+    fn suspend(&mut self, suspended: Suspended<S, L>) -> Poll<Hold<S, L>> {
+        debug_assert!(self.suspended.is_none());
+        self.suspended = ManuallyDrop::new(Some(suspended));
         Poll::Pending
+    }
+}
+
+impl<S, L: Handle<S>> Drop for Entry<S, L> {
+    #[inline]
+    fn drop(&mut self) {
+        #[inline(never)]
+        fn cancel<T>(suspended: &mut Option<T>) {
+            drop(suspended.take());
+        }
+
+        if self.suspended.is_some() {
+            cancel(&mut self.suspended);
+        }
     }
 }
 
@@ -86,12 +111,12 @@ macro_rules! future {
         /// The request is made at the first poll. Dropping the future cancels it at any point. A
         /// future that has been polled must be polled on or dropped: once admitted, it is inside.
         #[must_use = "a future does nothing unless it is awaited"]
-        pub struct $name<$($life,)? S>(Stage<S, $lock>);
+        pub struct $name<$($life,)? S>(Entry<S, $lock>);
 
         impl<$($life,)? S> $name<$($life,)? S> {
             #[inline]
             pub(crate) fn new(lock: $lock, key: Option<S>) -> Self {
-                Self(Stage::Unpolled(lock, key))
+                Self(Entry { lock: Some(lock), key, suspended: ManuallyDrop::new(None) })
             }
         }
 
@@ -106,7 +131,7 @@ macro_rules! future {
 
         impl<$($life,)? S: Eq + Hash> FusedFuture for $name<$($life,)? S> {
             fn is_terminated(&self) -> bool {
-                matches!(self.0, Stage::Done)
+                self.0.lock.is_none() && self.0.suspended.is_none()
             }
         }
 

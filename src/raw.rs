@@ -72,16 +72,6 @@ impl<S> Core<S> {
 }
 
 impl<S: Eq + Hash> Core<S> {
-    #[inline(always)]
-    fn try_enter(&self, key: &mut Option<S>) -> Option<Seat<S>> {
-        key.as_ref().and_then(|key| self.list.rejoin(key)).or_else(|| self.try_enter_any_way(key))
-    }
-
-    #[inline(never)]
-    fn try_enter_any_way(&self, key: &mut Option<S>) -> Option<Seat<S>> {
-        self.list.try_enter(key, || self.waiting() == 0)
-    }
-
     #[inline(never)]
     fn announce(&self, key: Option<S>, waker: &Waker) -> Waiter<S> {
         self.line().unwrap_or_else(|| self.open_line()).announce(&self.list, key, waker)
@@ -115,19 +105,44 @@ pub(crate) struct Hold<S, L: Handle<S>> {
 }
 
 impl<S: Eq + Hash, L: Handle<S>> Hold<S, L> {
+    /// Enters if that takes no waiting. `key` is `None` for an exclusive request.
     #[inline(always)]
-    pub(crate) fn rejoin(lock: &L, key: &S) -> Option<Self> {
-        lock.core().list.rejoin(key).map(|seat| Hold { seat, lock: lock.clone() })
+    pub(crate) fn try_new(lock: L, mut key: Option<S>) -> Result<Self, (L, Option<S>)> {
+        #[inline(never)]
+        fn out_of_line<S: Eq + Hash, L: Handle<S>>(
+            lock: L,
+            key: &mut Option<S>,
+        ) -> Result<Hold<S, L>, L> {
+            Hold::try_any_way(lock, key)
+        }
+
+        Self::rejoin(lock, key.as_ref())
+            .or_else(|lock| out_of_line(lock, &mut key))
+            .map_err(|lock| (lock, key))
     }
 
-    /// Enters if that takes no waiting. `key` is `None` for an exclusive request.
-    #[inline]
-    pub(crate) fn try_new(lock: L, mut key: Option<S>) -> Result<Self, (L, Option<S>)> {
-        let Some(seat) = lock.core().try_enter(&mut key) else { return Err((lock, key)) };
+    /// The common case of `try_new`. An error says nothing.
+    #[inline(always)]
+    pub(crate) fn rejoin(lock: L, key: Option<&S>) -> Result<Self, L> {
+        let core = lock.core();
+        let joined = key.and_then(|key| core.list.rejoin(key, || core.waiting() == 0));
+        let Some((seat, before)) = joined else { return Err(lock) };
+        let hold = Hold { seat, lock };
+        // While `hold` is a local, so that a refusal drops it.
+        before.assert_room();
+        Ok(hold)
+    }
+
+    /// The whole of `try_new`, without the short cut. It takes the key if it enters.
+    #[inline(always)]
+    pub(crate) fn try_any_way(lock: L, key: &mut Option<S>) -> Result<Self, L> {
+        let core = lock.core();
+        let seat = core.list.try_enter(key, || core.waiting() == 0);
+        let Some(seat) = seat else { return Err(lock) };
         let hold = Hold { seat, lock };
         if needs_drop::<S>() && key.is_some() {
             // While `hold` is a local, so that a panic here drops it.
-            on_duty(&hold.lock.core().list, || drop(key));
+            on_duty(&hold.lock.core().list, || drop(key.take()));
         }
         Ok(hold)
     }

@@ -52,19 +52,19 @@ impl<'a, S> Head<'a, S> {
         self.node(|node, head| node.key_is(test, head.remains))
     }
 
-    /// Counts followers in, unless the session has adjourned.
+    /// Counts followers in, unless the session has adjourned. Also returns the state before.
     #[inline]
-    pub(super) fn join(&mut self, count: usize) -> Option<Seats<S>> {
-        let joined = self.node(|node, _| node.state.join(count));
+    pub(super) fn join(&mut self, count: usize) -> Option<(Seats<S>, Snapshot)> {
+        let before = self.node(|node, _| node.state.join(count))?;
         // SAFETY: a node that has not adjourned is the head (L1), and now counts them.
-        joined.then(|| unsafe { Seats::new(self.node, count, false) })
+        Some((unsafe { Seats::new(self.node, count, false) }, before))
     }
 
     /// Like `join`, for requests that the helper cannot refuse any more.
     #[inline]
     pub(crate) fn join_for_others(&mut self, count: usize) -> Option<Seats<S>> {
         self.state().abort_unless_room(count);
-        self.join(count)
+        self.join(count).map(|(seats, _)| seats)
     }
 
     /// For the helper only (L4). Returns the state as it now is.

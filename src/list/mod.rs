@@ -24,7 +24,7 @@ use crate::reclaim::{self, Hazard};
 use crate::sync::Ordering::{Relaxed, Release};
 use crate::sync::{AtomicPtr, const_fn};
 use node::Node;
-use state::State;
+use state::{Snapshot, State};
 
 pub(crate) use head::Head;
 pub(crate) use node::Remains;
@@ -66,10 +66,18 @@ impl<S> List<S> {
         Some(unsafe { Head::new(self, node, hazard, remains) })
     }
 
-    /// The common case of [`try_enter`](Self::try_enter), small enough to inline: rule 2, on the
-    /// head that this thread met last, for a key without a destructor. `None` says nothing.
+    /// The common case of [`try_enter`](Self::try_enter), small enough to inline: rule 2 with the
+    /// line empty, on the head that this thread met last, for a key without a destructor. `None`
+    /// says nothing. The caller checks the state before for room, once it can give the seat up.
+    ///
+    /// It asks the line and not the flags, since loading a word between two atomic writes to it
+    /// costs nearly as much as a third.
     #[inline(always)]
-    pub(crate) fn rejoin(&self, key: &S) -> Option<Seat<S>>
+    pub(crate) fn rejoin(
+        &self,
+        key: &S,
+        line_is_empty: impl Fn() -> bool,
+    ) -> Option<(Seat<S>, Snapshot)>
     where
         S: Eq,
     {
@@ -80,8 +88,8 @@ impl<S> List<S> {
         let node = NonNull::new(hazard.still_protects(&self.head).ok()?)?;
         // SAFETY: just protected.
         let mut head = unsafe { Head::new(self, node, &mut hazard, &mut remains) };
-        let joins = head.session_is(|current| current == key) && head.state().is_joinable();
-        joins.then(|| head.join(1))?.map(Seats::into_one)
+        let joins = head.session_is(|current| current == key) && line_is_empty();
+        joins.then(|| head.join(1))?.map(|(seats, before)| (seats.into_one(), before))
     }
 
     /// Enters by rule 2 or 3, if one applies. `key` is `None` for an exclusive request. A leader's
@@ -131,7 +139,10 @@ impl<S> List<S> {
         let mut head = unsafe { Head::new(self, node, hazard, remains) };
 
         let same = key.as_ref().is_some_and(|key| head.session_is(|current| current == key));
-        let mut state = head.state();
+        // A new session must not overtake the line, not even before the helper has set `CONFLICT`.
+        let may_lead = line_is_empty();
+        let mut state =
+            if may_lead && !same { head.adjourn(Snapshot::UNWANTED) } else { head.state() };
         if same && !state.is_adjourned() {
             state.assert_room();
             if !state.is_open() {
@@ -139,17 +150,12 @@ impl<S> List<S> {
             }
             // The session may close between the look and the count. The entry stands all the same:
             // it was open during this call, and it cannot adjourn with us counted.
-            if let Some(seats) = head.join(1) {
+            if let Some((seats, _)) = head.join(1) {
                 return Attempt::Entered(seats.into_one());
             }
             state = head.state();
         }
 
-        // A new session must not overtake the line, not even before the helper has set `CONFLICT`.
-        let may_lead = line_is_empty();
-        if may_lead && state.is_idle() && !state.has_conflict() {
-            state = head.adjourn(state);
-        }
         if !state.is_adjourned() {
             Attempt::Refused
         } else if may_lead {
@@ -173,7 +179,7 @@ impl<S> List<S> {
     }
 
     /// Puts a new node in `link` if that is null. The key is taken only on success.
-    #[inline]
+    #[inline(always)]
     fn link(
         link: &AtomicPtr<Node<S>>,
         key: &mut Option<S>,

@@ -108,6 +108,6 @@ impl<S> Seat<S> {
     /// Counts holders in as if their guards had been forgotten.
     #[cfg(all(test, not(any(gme_loom, gme_shuttle))))]
     pub(crate) fn forget_many(&self, count: usize) {
-        assert!(self.node().state.join(count));
+        assert!(self.node().state.join(count).is_some());
     }
 }

@@ -35,6 +35,9 @@ const TOO_MANY_HOLDERS: &str = "too many guards of one session; are they being f
 pub(crate) struct Snapshot(usize);
 
 impl Snapshot {
+    /// Nobody is inside, and nobody conflicts.
+    pub(super) const UNWANTED: Snapshot = Snapshot(LEADERLESS);
+
     #[inline]
     pub(crate) fn has_leader(self) -> bool {
         self.0 & LEADERLESS == 0
@@ -48,12 +51,6 @@ impl Snapshot {
     #[inline]
     pub(crate) fn is_open(self) -> bool {
         self.0 & CLOSED != CLOSED
-    }
-
-    /// Open, and with room for one more.
-    #[inline]
-    pub(super) fn is_joinable(self) -> bool {
-        self.is_open() && self.0 < MAX_HOLDERS * HOLDER
     }
 
     /// Nobody is inside, and the session is not adjourned.
@@ -74,7 +71,7 @@ impl Snapshot {
 
     /// Refuses one more holder if there are too many.
     #[inline]
-    pub(super) fn assert_room(self) {
+    pub(crate) fn assert_room(self) {
         if self.0 >= MAX_HOLDERS * HOLDER {
             too_many_holders();
         }
@@ -121,12 +118,12 @@ impl State {
         Snapshot(self.0.load(Acquire))
     }
 
-    /// Counts `count` followers in, unless the session has adjourned.
+    /// Counts `count` followers in, unless the session has adjourned. Returns the state before.
     #[inline]
     #[must_use]
-    pub(super) fn join(&self, count: usize) -> bool {
+    pub(super) fn join(&self, count: usize) -> Option<Snapshot> {
         // Acquire: pairs with `leave`, so that an entry comes after its session's earlier exits.
-        !Snapshot(self.0.fetch_add(count * HOLDER, Acquire)).is_adjourned()
+        Some(Snapshot(self.0.fetch_add(count * HOLDER, Acquire))).filter(|it| !it.is_adjourned())
     }
 
     /// Counts one more follower in, on the word of a holder.
