@@ -6,7 +6,7 @@ use super::helper::Debts;
 use super::queue::Queue;
 use super::request::Ticket;
 use crate::foreign::contain;
-use crate::list::{Head, List, Remains, Seats};
+use crate::list::{Head, List, Remains, Seats, Snapshot, Succession};
 use crate::reclaim::Hazard;
 use crate::sync::Ordering::Relaxed;
 
@@ -117,10 +117,7 @@ impl<S> Round<'_, S> {
         if !state.has_conflict() {
             state = head.set_conflict();
         }
-        if state.is_idle() {
-            state = head.adjourn(state);
-        }
-        if !state.is_adjourned() {
+        if !state.is_idle() && !state.is_adjourned() {
             // The exit that empties the session sees `CONFLICT`, since both are in one word.
             return Step::Settled;
         }
@@ -128,9 +125,14 @@ impl<S> Round<'_, S> {
         // Rule 5: the first group's session begins, under the key of its oldest request.
         let others = self.groups.len() > 1;
         let Some(oldest) = self.groups.oldest_mut() else { unreachable!("just seen") };
-        if let Some(seats) = head.append(state, oldest.key_mut(), size, others) {
-            let members = self.groups.pop();
-            self.admit(members, seats);
+        match head.succeed(Snapshot::IDLE_AND_CLOSED, oldest.key_mut(), size, others) {
+            Succession::Begun(seats) => {
+                let members = self.groups.pop();
+                self.admit(members, seats);
+            }
+            // A follower who saw it open has joined, and will hand over as above.
+            Succession::Busy => return Step::Settled,
+            Succession::Forestalled => {}
         }
         Step::Again
     }

@@ -2,8 +2,9 @@
 
 use std::ptr::NonNull;
 
+use super::draft::Draft;
 use super::node::{Node, Remains};
-use super::state::{Snapshot, State};
+use super::state::Snapshot;
 use super::{List, Seats};
 use crate::reclaim::Hazard;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
@@ -15,6 +16,16 @@ pub(crate) struct Head<'a, S> {
     hazard: &'a mut Hazard,
     /// Gets this node's key, should we turn out to be its last user.
     remains: &'a mut Remains<S>,
+}
+
+/// How an attempt to start the next session ended.
+#[must_use]
+pub(crate) enum Succession<S> {
+    Begun(Seats<S>),
+    /// The current session has not adjourned.
+    Busy,
+    /// Somebody else's node got there first, and the head has moved on to it.
+    Forestalled,
 }
 
 impl<'a, S> Head<'a, S> {
@@ -33,7 +44,7 @@ impl<'a, S> Head<'a, S> {
     /// Runs `access` on the node, and lets a checker see that it was valid throughout.
     #[inline]
     fn node<R>(&mut self, access: impl FnOnce(&Node<S>, &mut Self) -> R) -> R {
-        // SAFETY: the hazard protects the node (R2) until `append` ends, which consumes `self`.
+        // SAFETY: the hazard protects the node (R2). Only `succeed` moves it, and `node` with it.
         let node = unsafe { self.node.as_ref() };
         node.canary.read();
         let result = access(node, self);
@@ -80,34 +91,38 @@ impl<'a, S> Head<'a, S> {
         }
     }
 
-    /// Adjourns the session if its state is still `idle`. Returns the state as it now is.
-    #[inline]
-    pub(crate) fn adjourn(&mut self, idle: Snapshot) -> Snapshot {
-        self.node(|node, _| node.state.adjourn(idle))
-    }
-
-    /// Follows this node, whose state was seen as `adjourned`, with a session of `size` holders.
-    /// If somebody else's node gets there first, the key stays. The head moves on either way.
-    #[inline]
-    pub(crate) fn append(
-        mut self,
-        adjourned: Snapshot,
+    /// Adjourns the session if its state is `idle`. If it has then adjourned, by this call or
+    /// another, appends a session of `size` holders. The key is taken only if that one begins.
+    #[inline(always)]
+    pub(crate) fn succeed(
+        &mut self,
+        idle: Snapshot,
         key: &mut Option<S>,
         size: usize,
         conflict: bool,
-    ) -> Option<Seats<S>> {
-        assert!(adjourned.is_adjourned());
-        let state = State::new(size, conflict);
-        let Some(new) = self.node(|node, head| List::link(&node.next, key, state, head.hazard))
-        else {
-            self.finish_append(adjourned);
-            return None;
-        };
-        self.advance(new);
-        // No fence is needed: the node cannot be retired before our seats in it are given up.
-        self.hazard.publish(new.as_ptr());
-        // SAFETY: the node is the head now, and counts `size` holders.
-        Some(unsafe { Seats::new(new, size, true) })
+    ) -> Succession<S> {
+        // First, since loads from the pool would overlap with nothing between the CASes.
+        let draft = Draft::new(key, size, conflict, self.hazard);
+        let state = self.node(|node, _| node.state.adjourn(idle));
+        if !state.is_adjourned() {
+            draft.abandon(key, self.hazard);
+            return Succession::Busy;
+        }
+        match self.node(|node, _| draft.link(&node.next)) {
+            Ok(new) => {
+                self.advance(new);
+                // No fence is needed: the node cannot be retired before our seats are given up.
+                self.hazard.publish(new.as_ptr());
+                self.node = new;
+                // SAFETY: the node is the head now, and counts `size` holders.
+                Succession::Begun(unsafe { Seats::new(new, size, true) })
+            }
+            Err(draft) => {
+                draft.abandon(key, self.hazard);
+                self.finish_append(state);
+                Succession::Forestalled
+            }
+        }
     }
 
     /// Moves the head past this node if anybody has appended to it, and says whether one has.
@@ -115,12 +130,12 @@ impl<'a, S> Head<'a, S> {
         if adjourned.is_retired() {
             return true;
         }
-        // Acquire: pairs with `List::link`, so that `advance` passes on what that published.
+        // Acquire: pairs with `Draft::link`, so that `advance` passes on what that published.
         let next = NonNull::new(self.node(|node, _| node.next.load(Acquire)));
         next.map(|next| self.advance(next)).is_some()
     }
 
-    #[inline]
+    #[inline(always)]
     fn advance(&mut self, next: NonNull<Node<S>>) {
         let (old, head) = (self.node, &self.list.head);
         // Release: pairs with `Hazard::protect`. The hazard rules out a reuse of `old` as a later head.

@@ -10,6 +10,7 @@
 //! - **L4.** Only the helper sets or withdraws `CONFLICT` on a session that has not adjourned, and
 //!   only the helper adjourns a session that has it.
 
+mod draft;
 mod head;
 mod node;
 mod seats;
@@ -21,17 +22,17 @@ use std::ptr::{self, NonNull};
 use crate::duty::on_duty;
 use crate::foreign::discard;
 use crate::reclaim::{self, Hazard};
-use crate::sync::Ordering::{Relaxed, Release};
+use crate::sync::Ordering::Relaxed;
 use crate::sync::{AtomicPtr, const_fn};
+use draft::Draft;
 use node::Node;
-use state::{Snapshot, State};
 
-pub(crate) use head::Head;
+pub(crate) use head::{Head, Succession};
 pub(crate) use node::Remains;
 pub(crate) use seats::{Seat, Seats};
-pub(crate) use state::Exit;
 #[cfg(all(test, not(any(gme_loom, gme_shuttle))))]
 pub(crate) use state::MAX_HOLDERS;
+pub(crate) use state::{Exit, Snapshot};
 
 /// How often an entry looks at the head. Each look but the last ends with the head having moved, so
 /// one that runs out has met other sessions, and may as well stand in line.
@@ -138,66 +139,45 @@ impl<S> List<S> {
         // SAFETY: just protected.
         let mut head = unsafe { Head::new(self, node, hazard, remains) };
 
-        let same = key.as_ref().is_some_and(|key| head.session_is(|current| current == key));
-        // A new session must not overtake the line, not even before the helper has set `CONFLICT`.
-        let may_lead = line_is_empty();
-        let mut state =
-            if may_lead && !same { head.adjourn(Snapshot::UNWANTED) } else { head.state() };
-        if same && !state.is_adjourned() {
-            state.assert_room();
-            if !state.is_open() {
-                return Attempt::Refused;
+        if key.as_ref().is_some_and(|key| head.session_is(|current| current == key)) {
+            let state = head.state();
+            if !state.is_adjourned() {
+                state.assert_room();
+                if !state.is_open() {
+                    return Attempt::Refused;
+                }
+                // The session may close between the look and the count. The entry stands all the
+                // same: it was open during this call, and it cannot adjourn with us counted.
+                if let Some((seats, _)) = head.join(1) {
+                    return Attempt::Entered(seats.into_one());
+                }
             }
-            // The session may close between the look and the count. The entry stands all the same:
-            // it was open during this call, and it cannot adjourn with us counted.
-            if let Some((seats, _)) = head.join(1) {
-                return Attempt::Entered(seats.into_one());
-            }
-            state = head.state();
         }
 
-        if !state.is_adjourned() {
-            Attempt::Refused
-        } else if may_lead {
-            let seats = head.append(state, key, 1, false);
-            seats.map_or(Attempt::HeadMoved, |seats| Attempt::Entered(seats.into_one()))
-        } else if head.finish_append(state) {
-            Attempt::HeadMoved
-        } else {
-            Attempt::Refused
+        // A new session must not overtake the line, not even before the helper has set `CONFLICT`.
+        if !line_is_empty() {
+            let state = head.state();
+            let moved = state.is_adjourned() && head.finish_append(state);
+            return if moved { Attempt::HeadMoved } else { Attempt::Refused };
+        }
+        match head.succeed(Snapshot::IDLE, key, 1, false) {
+            Succession::Begun(seats) => Attempt::Entered(seats.into_one()),
+            Succession::Busy => Attempt::Refused,
+            Succession::Forestalled => Attempt::HeadMoved,
         }
     }
 
     /// Gives an empty list its first node, where the paper has a dummy.
     #[cold]
     fn start(&self, key: &mut Option<S>, hazard: &mut Hazard) -> Attempt<S> {
-        match Self::link(&self.head, key, State::new(1, false), hazard) {
+        match Draft::new(key, 1, false, hazard).link(&self.head) {
             // SAFETY: the node is the head, and counts one holder.
-            Some(node) => Attempt::Entered(unsafe { Seats::new(node, 1, true) }.into_one()),
-            None => Attempt::HeadMoved,
+            Ok(node) => Attempt::Entered(unsafe { Seats::new(node, 1, true) }.into_one()),
+            Err(draft) => {
+                draft.abandon(key, hazard);
+                Attempt::HeadMoved
+            }
         }
-    }
-
-    /// Puts a new node in `link` if that is null. The key is taken only on success.
-    #[inline(always)]
-    fn link(
-        link: &AtomicPtr<Node<S>>,
-        key: &mut Option<S>,
-        state: State,
-        hazard: &mut Hazard,
-    ) -> Option<NonNull<Node<S>>> {
-        let node = hazard.alloc(|| Node::new(key.take(), state));
-        // Release: pairs with the loads in `Head::finish_append` and `Hazard::protect`, for the
-        // node and for the sessions before it.
-        if link.compare_exchange(ptr::null_mut(), node.as_ptr(), Release, Relaxed).is_ok() {
-            return Some(node);
-        }
-        // SAFETY: the node was never published, so it is ours alone.
-        unsafe {
-            *key = node.as_ref().take_key();
-            hazard.retire(node);
-        }
-        None
     }
 
     /// The seat of a request that the helper has counted in.

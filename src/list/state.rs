@@ -36,7 +36,9 @@ pub(crate) struct Snapshot(usize);
 
 impl Snapshot {
     /// Nobody is inside, and nobody conflicts.
-    pub(super) const UNWANTED: Snapshot = Snapshot(LEADERLESS);
+    pub(super) const IDLE: Snapshot = Snapshot(LEADERLESS);
+    /// Nobody is inside, and the line is waiting.
+    pub(crate) const IDLE_AND_CLOSED: Snapshot = Snapshot(CLOSED);
 
     #[inline]
     pub(crate) fn has_leader(self) -> bool {
@@ -156,7 +158,7 @@ impl State {
         self.0.fetch_sub(CONFLICT, Relaxed);
     }
 
-    /// Adjourns the session if its state is still `idle`. Returns the state as it now is.
+    /// Adjourns the session if its state is `idle`. Returns the state as it now is.
     #[inline]
     #[must_use]
     pub(super) fn adjourn(&self, idle: Snapshot) -> Snapshot {
