@@ -21,7 +21,7 @@ fn is_ready(entry: &mut Enter<'_, u64>) -> bool {
 }
 
 fn bytes_of_a_used_lock(count: u64) -> f64 {
-    let locks = Vec::from_iter((0..count).map(|_| Gme::new()));
+    let locks = Vec::from_iter((0..count).map(|_| Gme::<u64>::new()));
     let use_each = || locks.iter().for_each(|gme| (0..3).for_each(|s| drop(gme.blocking_enter(s))));
     heap::growth(use_each) as f64 / count as f64
 }

@@ -8,7 +8,6 @@ use std::collections::VecDeque;
 use std::{iter, mem};
 
 use hashbrown::HashTable;
-use hashbrown::hash_table::Entry;
 
 use super::queue::Queue;
 use super::request::Ticket;
@@ -23,7 +22,8 @@ struct Group<S> {
     hash: u64,
 }
 
-/// Where a session's group stands. Exclusive and emptied groups have no place in the index.
+/// Where a session's group stands, or stood. A place outlives its group, so that an admission does
+/// not touch the index, and a session that comes back finds its entry ready.
 struct Place {
     hash: u64,
     /// Counted from the first group ever, and wrapping.
@@ -84,28 +84,40 @@ impl<S> Groups<S> {
         let hash = ticket.hash();
         self.tickets += 1;
         if let Some(key) = ticket.key() {
-            let (order, front) = (&mut self.order, self.front);
-            let number = front.wrapping_add(order.len());
-            let is_ours = |place: &Place| {
-                place.hash == hash
-                    && order[place.number.wrapping_sub(front)].key().is_some_and(|k| same(k, key))
-            };
-            match self.index.entry(hash, is_ours, |place| place.hash) {
-                Entry::Vacant(entry) => drop(entry.insert(Place { hash, number })),
-                Entry::Occupied(mut entry) => {
-                    let group = &mut order[entry.get().number.wrapping_sub(front)];
-                    self.tickets -= group.trim(spent);
-                    if group.len > 0 {
-                        return group.push(ticket);
+            let mut left = None;
+            for place in self.index.iter_hash_mut(hash).filter(|place| place.hash == hash) {
+                match self.order.get_mut(place.number.wrapping_sub(self.front)) {
+                    None => left = Some(place),
+                    Some(group) if group.key().is_some_and(|theirs| same(theirs, key)) => {
+                        self.tickets -= group.trim(spent);
+                        if group.len > 0 {
+                            return group.push(ticket);
+                        }
+                        // Rule 6: a group without members has lost its place.
+                        left = Some(place);
+                        break;
                     }
-                    // Rule 6: a group without members has lost its place.
-                    entry.get_mut().number = number;
+                    Some(_) => {}
                 }
+            }
+            match left {
+                Some(place) => place.number = self.front.wrapping_add(self.order.len()),
+                None => self.index_next_group(hash),
             }
         }
         self.order.push_back(Group { members: Queue::default(), len: 0, hash });
         let last = self.order.len() - 1;
         self.order[last].push(ticket);
+    }
+
+    fn index_next_group(&mut self, hash: u64) {
+        // A full index is cleared of left places if they are most of it, and grows otherwise.
+        let places = self.index.len();
+        if places == self.index.capacity() && places > KEPT_CAPACITY.max(2 * self.order.len()) {
+            self.reindex();
+        }
+        let place = Place { hash, number: self.front.wrapping_add(self.order.len()) };
+        self.index.insert_unique(hash, place, |place| place.hash);
     }
 
     /// The oldest request still waiting in the first group that has one, and that group's size.
@@ -128,9 +140,6 @@ impl<S> Groups<S> {
     #[inline]
     pub(super) fn pop(&mut self) -> Queue<S> {
         let Some(group) = self.order.pop_front() else { return Queue::default() };
-        if let Ok(entry) = self.index.find_entry(group.hash, |place| place.number == self.front) {
-            entry.remove();
-        }
         self.front = self.front.wrapping_add(1);
         self.tickets -= group.len;
         group.members
