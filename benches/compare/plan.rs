@@ -36,7 +36,7 @@ pub fn targets() -> Vec<Match> {
     let yielding = |tasks, sessions, tokio, async_lock, wake_all| {
         let targets = [(TOKIO_MUTEX, tokio), (ASYNC_LOCK_MUTEX, async_lock), (HANDMADE, 1.0)];
         let mut game = with(Workload::new(Yield, tasks, sessions), &targets, &[]);
-        game.peers.push((WAKE_ALL, wake_all));
+        game.peers.extend([(WAKE_ALL, wake_all), (FLOOR, None)]);
         game
     };
     let mutexes = [TOKIO_MUTEX, ASYNC_LOCK_MUTEX];
