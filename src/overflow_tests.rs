@@ -57,18 +57,21 @@ fn a_key_that_is_equal_only_for_the_helper_ends_in_an_abort() {
     use std::hash::{Hash, Hasher};
     use std::process::Command;
 
+    /// Equal only once it has been hashed, which an entry does on its way to the helper.
     struct Fickle(Cell<bool>);
 
     impl PartialEq for Fickle {
         fn eq(&self, other: &Self) -> bool {
-            other.0.replace(true)
+            other.0.get()
         }
     }
 
     impl Eq for Fickle {}
 
     impl Hash for Fickle {
-        fn hash<H: Hasher>(&self, _: &mut H) {}
+        fn hash<H: Hasher>(&self, _: &mut H) {
+            self.0.set(true);
+        }
     }
 
     if std::env::var_os("GME_EXPECT_ABORT").is_some() {

@@ -21,6 +21,7 @@ fn memory_follows_the_live_waiters() {
     warm_passages_allocate_nothing();
     a_million_timeouts_leave_nothing();
     cancellations_behind_a_waiter_leave_nothing();
+    sessions_that_pass_through_a_short_line_leave_nothing();
     a_burst_is_given_back();
     finished_threads_are_given_back();
 }
@@ -76,6 +77,19 @@ fn cancellations_behind_a_waiter_leave_nothing() {
         });
         assert!(growth < FLAT && wakes.stored() == 0, "{growth} bytes");
     }
+}
+
+fn sessions_that_pass_through_a_short_line_leave_nothing() {
+    let gme = Gme::new();
+    let mut holder = gme.blocking_enter(0);
+    let growth = heap::growth(|| {
+        for session in 1..50_000 {
+            let mut next = waiting(gme.enter(session));
+            drop(holder);
+            holder = tokio_test::assert_ready!(next.poll());
+        }
+    });
+    assert!(growth < FLAT, "{growth} bytes");
 }
 
 fn a_burst_is_given_back() {

@@ -62,18 +62,18 @@ impl Model {
     }
 }
 
-/// A key that needs dropping, can be counted, and shares its hash with others.
-struct Key(u32, #[expect(dead_code, reason = "counted by the test")] Arc<()>);
+/// A key that shares its hash with others. With an `Arc` for `D`, it needs dropping and is counted.
+struct Key<D>(u32, D);
 
-impl PartialEq for Key {
+impl<D> PartialEq for Key<D> {
     fn eq(&self, other: &Self) -> bool {
         self.0 == other.0
     }
 }
 
-impl Eq for Key {}
+impl<D> Eq for Key<D> {}
 
-impl Hash for Key {
+impl<D> Hash for Key<D> {
     fn hash<H: Hasher>(&self, state: &mut H) {
         (self.0 / 2).hash(state);
     }
@@ -87,16 +87,16 @@ enum Actor {
     Holding(Held),
 }
 
-struct Run {
-    gme: Arc<Gme<Key>>,
-    keys: Arc<()>,
+struct Run<D> {
+    gme: Arc<Gme<Key<D>>>,
+    cargo: D,
     model: Model,
     actors: BTreeMap<Id, Actor>,
 }
 
-impl Run {
-    fn key(&self, session: u32) -> Key {
-        Key(session, Arc::clone(&self.keys))
+impl<D: Clone + 'static> Run<D> {
+    fn key(&self, session: u32) -> Key<D> {
+        Key(session, self.cargo.clone())
     }
 
     fn try_enter(&mut self, id: Id, session: Session) {
@@ -135,7 +135,7 @@ impl Run {
                 }
             }
             Actor::Holding(held) => {
-                if let Some(clone) = held.downcast_ref::<OwnedGuard<Key>>().cloned() {
+                if let Some(clone) = held.downcast_ref::<OwnedGuard<Key<D>>>().cloned() {
                     self.model.inside.insert(clone_id, false);
                     self.actors.insert(clone_id, Actor::Holding(Box::new(clone)));
                 }
@@ -156,7 +156,7 @@ impl Run {
             match actor {
                 Actor::Waiting(_, wakes) => assert_eq!(wakes.count(), usize::from(leads.is_some())),
                 Actor::Holding(held) => {
-                    let Some(guard) = held.downcast_ref::<OwnedGuard<Key>>() else { continue };
+                    let Some(guard) = held.downcast_ref::<OwnedGuard<Key<D>>>() else { continue };
                     assert_eq!(Some(guard.session().0), self.model.current);
                     assert_eq!(Some(&guard.is_leader()), leads);
                     assert_eq!(guard.is_contested(), waiting > 0);
@@ -168,9 +168,17 @@ impl Run {
 
 fn run(seed: u64, steps: usize, sessions: u32, crowd: usize) {
     println!("seed {seed}");
+    let keys = Arc::new(());
+    run_with(Arc::clone(&keys), seed, steps, sessions, crowd);
+    assert_eq!(Arc::strong_count(&keys), 1, "keys outlived their lock");
+    // Keys without a destructor take paths of their own.
+    run_with((), seed, steps, sessions, crowd);
+}
+
+fn run_with<D: Clone + 'static>(cargo: D, seed: u64, steps: usize, sessions: u32, crowd: usize) {
     let mut rng = fastrand::Rng::with_seed(seed);
-    let (gme, keys) = Default::default();
-    let mut run = Run { gme, keys, model: Model::default(), actors: BTreeMap::new() };
+    let mut run =
+        Run { gme: Arc::default(), cargo, model: Model::default(), actors: BTreeMap::new() };
     for id in 0..steps {
         let session = (rng.u8(..10) > 0).then(|| rng.u32(..sessions));
         // The crowd swells and drains twice, so that the line grows, is purged and shrinks.
@@ -188,9 +196,6 @@ fn run(seed: u64, steps: usize, sessions: u32, crowd: usize) {
         }
         run.compare();
     }
-    let Run { gme, keys, actors, .. } = run;
-    drop((actors, gme));
-    assert_eq!(Arc::strong_count(&keys), 1, "keys outlived their lock");
 }
 
 #[test]

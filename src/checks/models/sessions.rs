@@ -98,6 +98,25 @@ fn join_against_close() {
 }
 
 #[test]
+fn a_join_that_saw_the_line_empty_against_a_request_and_the_last_exit() {
+    model(|| {
+        let room = Room::<char>::new();
+        // The second entry leaves this thread's hazard on the head, as the short cut needs.
+        drop(room.hold('A'));
+        let follower = room.hold('A');
+        let other = room.clone();
+        let thread = spawn(move || {
+            let waiter = other.request('B');
+            drop(follower);
+            waiter
+        });
+        drop(room.try_enter('A'));
+        serve([thread.join()]);
+        room.assert_idle();
+    });
+}
+
+#[test]
 fn last_exit_against_announce() {
     fn run<K: Key>() {
         let room = Room::<K>::new();
