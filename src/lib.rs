@@ -1,4 +1,54 @@
-//! Async group mutual exclusion.
+//! Async group mutual exclusion: a fair lock that lets tasks of one session in together, and keeps
+//! other sessions out.
+//!
+//! ```
+//! use std::sync::Arc;
+//!
+//! use async_gme::Gme;
+//!
+//! # #[tokio::main] async fn main() {
+//! let gpu = Arc::new(Gme::new());
+//! let requests = ["llama", "mistral", "llama"].map(|model| {
+//!     let gpu = Arc::clone(&gpu);
+//!     tokio::spawn(async move {
+//!         // The llama requests may be in here together, but never with the mistral one.
+//!         let guard = gpu.enter(model).await;
+//!         assert_eq!(*guard.session(), model);
+//!     })
+//! });
+//! for request in requests {
+//!     request.await.unwrap();
+//! }
+//! # }
+//! ```
+//!
+//! - [`Gme`] is the lock. Its docs have the [admission rules](Gme#admission-rules).
+//! - [`Resource`] owns a value and [switches](Switch) it to each session before that session's
+//!   requests use it: a disc in a player, a model on a GPU.
+//! - [`Tied`] holds an owned guard until a future or stream ends.
+//!
+//! Both work on any executor and on plain threads, are safe to cancel, and have no poisoning. The
+//! algorithm is that of Gokhale and Mittal, "Fast and Scalable Group Mutual Exclusion".
+//!
+//! # When to use something else
+//!
+//! If one task at a time needs `&mut` data, use a `Mutex`; for readers and writers of one value, a
+//! `RwLock`. A fair mutex also hands over faster when many sessions compete and each holder does
+//! only nanoseconds of work. This lock spans one process only.
+//!
+//! # Features
+//!
+//! | feature | default | effect |
+//! |---|---|---|
+//! | `tokio` | on | Entries take part in tokio's cooperative budget, so that a loop of them lets other tasks run. Adds `Resource::with_min_stay`. No runtime is needed to use the lock. |
+//! | `tracing` | off | Emits the events below, each with a `duration` field. |
+//!
+//! | target | level | message | when |
+//! |---|---|---|---|
+//! | `async_gme::lock` | debug | `waited` | A request that stood in line got in, or was `cancelled`. |
+//! | `async_gme::resource` | debug | `waited` | The same for a resource, including the wait for the switch. |
+//! | `async_gme::resource` | info | `switched` | A switch succeeded. |
+//! | `async_gme::resource` | warn | `switch failed` | A switch failed or panicked. |
 
 mod blocking;
 mod budget;
@@ -31,3 +81,15 @@ pub use resource::{
     ResourceFuture, ResourceGuard, ResourceStats, Switch, SwitchError,
 };
 pub use tied::Tied;
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+mod readme {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/recipes.md")]
+mod recipes {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/guarantees.md")]
+mod guarantees {}
