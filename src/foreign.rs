@@ -1,5 +1,6 @@
 //! Running wakers and keys' code on behalf of somebody else.
 
+use std::any::Any;
 use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -13,14 +14,19 @@ pub(crate) fn contain<R>(foreign: impl FnOnce() -> R) -> Option<R> {
         // A checker reports by panicking, also from inside a request's destructor.
         return Some(foreign());
     }
-    catch_unwind(AssertUnwindSafe(foreign))
-        .map_err(|payload| {
-            // The payload's destructor is foreign too. Its own payload is not given a turn.
-            if let Err(second) = catch_unwind(AssertUnwindSafe(|| drop(payload))) {
-                mem::forget(second);
-            }
-        })
-        .ok()
+    catch_unwind(AssertUnwindSafe(foreign)).map_err(drop_payload).ok()
+}
+
+/// A payload's destructor is foreign too, and may panic with another. An endless chain is cut short.
+#[cold]
+fn drop_payload(mut payload: Box<dyn Any + Send>) {
+    for _ in 0..4 {
+        match catch_unwind(AssertUnwindSafe(|| drop(payload))) {
+            Ok(()) => return,
+            Err(next) => payload = next,
+        }
+    }
+    mem::forget(payload);
 }
 
 /// Drops a foreign value, containing a panic.

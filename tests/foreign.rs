@@ -218,23 +218,34 @@ fn a_panic_in_a_requests_own_call_is_its_own() {
 
 #[test]
 fn a_panic_whose_payload_panics_is_contained() {
-    struct Payload;
+    /// Leak detection sees whether the second payload is dropped.
+    struct Twice;
+    struct Endless;
 
-    impl Drop for Payload {
+    impl Drop for Twice {
         fn drop(&mut self) {
             panic!("payload");
         }
     }
 
-    let gme = Gme::new();
-    let a = at_once(gme.enter('A'));
-    let mut first = gme.enter('B');
-    assert_pending!(poll_with(&mut first, &hooked(&Wakes::new())));
-    let mut second = waiting(gme.enter('B'));
-    let ran = once(Call::Wake, || panic_any(Payload));
-    drop(a);
-    assert!(ran.get());
-    drop(admitted(&mut second));
+    impl Drop for Endless {
+        fn drop(&mut self) {
+            panic_any(Endless);
+        }
+    }
+
+    let panics: [fn(); 2] = [|| panic_any(Twice), || panic_any(Endless)];
+    for panic in panics {
+        let gme = Gme::new();
+        let a = at_once(gme.enter('A'));
+        let mut first = gme.enter('B');
+        assert_pending!(poll_with(&mut first, &hooked(&Wakes::new())));
+        let mut second = waiting(gme.enter('B'));
+        let ran = once(Call::Wake, panic);
+        drop(a);
+        assert!(ran.get());
+        drop(admitted(&mut second));
+    }
 }
 
 #[test]
