@@ -23,12 +23,12 @@ impl Drop for Duty {
     }
 }
 
-/// Runs `work`, during which this thread has the helper's role, owes wakes, or has taken a seat
-/// that its caller cannot yet give up.
+/// Runs `work`, during which this thread has the helper's role, owes wakes, or has a seat or a
+/// place in line that its caller cannot yet give up.
 #[inline(always)]
-pub(crate) fn on_duty<L, R>(list: &L, work: impl FnOnce() -> R) -> R {
+pub(crate) fn on_duty<L, R>(list: *const L, work: impl FnOnce() -> R) -> R {
     let outer = DUTY.try_with(Cell::get).unwrap_or(ptr::null());
-    let duty = Duty { lock: ptr::from_ref(list).addr(), outer };
+    let duty = Duty { lock: list.addr(), outer };
     let _ = DUTY.try_with(|innermost| innermost.set(&duty));
     work()
 }

@@ -76,8 +76,7 @@ impl<S: Eq + Hash, L: Handle<S>> Entry<S, L> {
     #[inline]
     fn finish(&mut self, hold: Hold<S, L>, waker: &Waker) -> Poll<Hold<S, L>> {
         if budget::is_spent() {
-            waker.wake_by_ref();
-            return self.suspend(Suspended::Yielded(hold));
+            return self.suspend(Suspended::Yielded(hold.wake_own_task(waker)));
         }
         Poll::Ready(hold)
     }

@@ -10,16 +10,17 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 /// panic hook has reported the panic by the time it gets here.
 #[inline]
 pub(crate) fn contain<R>(foreign: impl FnOnce() -> R) -> Option<R> {
-    if cfg!(all(test, any(gme_loom, gme_shuttle))) {
-        // A checker reports by panicking, also from inside a request's destructor.
-        return Some(foreign());
-    }
     catch_unwind(AssertUnwindSafe(foreign)).map_err(drop_payload).ok()
 }
 
 /// A payload's destructor is foreign too, and may panic with another. An endless chain is cut short.
 #[cold]
 fn drop_payload(mut payload: Box<dyn Any + Send>) {
+    // A checker reports by panicking, also from inside a request's destructor.
+    #[cfg(all(test, any(gme_loom, gme_shuttle)))]
+    if !payload.is::<crate::sync::Deliberate>() {
+        std::panic::resume_unwind(payload);
+    }
     for _ in 0..4 {
         match catch_unwind(AssertUnwindSafe(|| drop(payload))) {
             Ok(()) => return,

@@ -158,6 +158,13 @@ impl<S, L: Handle<S>> Hold<S, L> {
     pub(crate) fn is_contested(&self) -> bool {
         self.lock.core().waiting() > 0
     }
+
+    /// Wakes the task whose poll has entered, and is about to yield with `self`.
+    #[cold]
+    pub(crate) fn wake_own_task(self, waker: &Waker) -> Self {
+        on_duty(&self.lock.core().list, || waker.wake_by_ref());
+        self
+    }
 }
 
 impl<S, L: Handle<S>> Clone for Hold<S, L> {
@@ -207,10 +214,19 @@ impl<S, L: Handle<S>> Queued<S, L> {
         if let Poll::Ready(hold) = self.check() {
             return Poll::Ready(hold);
         }
-        if let Some((waiter, lock)) = &self.request {
-            waiter.register(lock.core().existing_line(), &lock.core().list, waker);
-        }
-        self.check()
+        self.register(waker)
+    }
+
+    /// On duty, since a waker that blocked here would stand behind this very request.
+    #[inline(never)]
+    fn register(&mut self, waker: &Waker) -> Poll<Hold<S, L>> {
+        let Some(lock) = self.request.as_ref().map(|(_, lock)| lock) else { return Poll::Pending };
+        on_duty(ptr::from_ref(&lock.core().list), || {
+            if let Some((waiter, lock)) = &self.request {
+                waiter.register(lock.core().existing_line(), &lock.core().list, waker);
+            }
+            self.check()
+        })
     }
 }
 

@@ -319,6 +319,36 @@ fn a_key_dropped_by_an_entry_cannot_block_on_that_entry() {
     }
 }
 
+#[test]
+fn a_replaced_waker_cannot_block_behind_its_own_request() {
+    let gme = Arc::new(Gme::new());
+    let a = at_once(gme.enter('A'));
+    let mut b = gme.enter('B');
+    assert_pending!(poll_with(&mut b, &hooked(&Wakes::new())));
+    let (other, refused) = (gme.clone(), Rc::new(Cell::new(false)));
+    let outcome = Rc::clone(&refused);
+    once(Call::DropWaker, move || {
+        outcome.set(catch_unwind(|| drop(other.blocking_enter('C'))).is_err());
+    });
+    let mut b = waiting(b);
+    assert!(refused.get());
+    drop(a);
+    drop(admitted(&mut b));
+}
+
+#[cfg(feature = "tokio")]
+#[tokio::test]
+async fn the_waker_of_an_entry_that_yields_cannot_block_on_that_entry() {
+    let gme = Arc::new(Gme::new());
+    let other = gme.clone();
+    let ran = once(Call::Wake, move || {
+        assert!(catch_unwind(|| drop(other.blocking_enter('B'))).is_err());
+    });
+    let waker = hooked(&Wakes::new());
+    assert!((0..1000).any(|_| poll_with(&mut gme.enter('A'), &waker).is_pending()));
+    assert!(ran.get() && gme.try_enter('B').is_some());
+}
+
 /// Runs `stalled` on a thread of its own, and `meanwhile` while that is stuck inside `call`.
 fn while_stalled_in<T: Send>(
     call: Call,
@@ -431,6 +461,30 @@ fn a_helper_whose_relief_cannot_be_woken_does_the_work_itself() {
     });
     drop(trigger);
     assert_eq!(churned.alive(), 0);
+}
+
+#[test]
+fn a_drop_does_bounded_work_when_no_waiter_can_be_woken() {
+    let (gme, keys) = lock();
+    let a = gme.blocking_enter(keys.of('A'));
+    let mut deaf = gme.enter(keys.of('B'));
+    assert_pending!(poll_with(&mut deaf, &hooked(&Wakes::new())).map(drop));
+    let trigger = waiting(gme.enter_exclusive());
+
+    let rounds = Rc::new(Cell::new(0));
+    let (count, other) = (Rc::clone(&rounds), gme.clone());
+    on_call(move |call| match call {
+        Call::Eq('A', 'B') if count.replace(count.get() + 1) < 1000 => {
+            drop(waiting(other.enter_exclusive()));
+        }
+        Call::Wake => panic!("relief"),
+        _ => {}
+    });
+    drop(trigger);
+    on_call(|_| {});
+    assert!((16..30).contains(&rounds.get()), "{} rounds", rounds.get());
+    drop(a);
+    drop(at_once(deaf));
 }
 
 #[test]

@@ -249,6 +249,21 @@ impl<K> Task<K> {
         self.inside.is_some() || wakes == 1 && self.poll()
     }
 
+    /// Polls with a waker that panics instead of waking.
+    #[cfg(gme_loom)]
+    pub(super) fn poll_deaf(&mut self) {
+        struct Deaf;
+
+        impl Wake for Deaf {
+            fn wake(self: Arc<Self>) {
+                std::panic::resume_unwind(Box::new(super::shim::Deliberate));
+            }
+        }
+
+        let waker = Waker::from(Arc::new(Deaf));
+        assert!(self.future.as_mut().poll(&mut Context::from_waker(&waker)).is_pending());
+    }
+
     pub(super) fn wait(mut self) -> Inside<K> {
         self.inside.take().unwrap_or_else(|| {
             blocking::block_on(|waker| self.future.as_mut().poll(&mut Context::from_waker(waker)))

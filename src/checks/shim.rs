@@ -27,6 +27,9 @@ pub(crate) fn helper_rounds() -> usize {
 
 pub(crate) const SPINS_BEFORE_PARKING: usize = 0;
 
+/// The payload of a panic that is part of a model, and not the checker's report.
+pub(crate) struct Deliberate;
+
 /// Fails if a read follows the block's release, or under loom if it is not ordered before it.
 pub(crate) struct Canary {
     alive: UnsafeCell<bool>,
@@ -47,6 +50,15 @@ impl Canary {
         // SAFETY: the checker runs one thread at a time.
         if self.alive.with_mut(|alive| unsafe { alive.replace(false) }) {
             LIVE_BLOCKS.set(LIVE_BLOCKS.get() - 1);
+        }
+    }
+}
+
+impl Drop for Canary {
+    fn drop(&mut self) {
+        // A request's destructor runs before its retirement, and has no scan's fence to lean on.
+        if !std::thread::panicking() {
+            self.alive.with_mut(|_| ());
         }
     }
 }

@@ -5,6 +5,8 @@
 //! if all of those have gone it does one more round and shortlists twice as many. Once the
 //! shortlist is the whole line, it also tries the latecomers of that round, whom it can reach
 //! without the role (W4). If they have all gone too, the next round empties the line.
+//!
+//! A waiter whose waker has panicked may never look, so it is left the work only if nobody else can be.
 
 use std::iter;
 use std::task::Waker;
@@ -21,7 +23,8 @@ pub(super) struct Relief<S> {
     /// Where the latest shortlist starts.
     latest: usize,
     is_whole_line: bool,
-    waker: Option<Waker>,
+    /// With its candidate's place.
+    waker: Option<(Waker, usize)>,
 }
 
 impl<S> Relief<S> {
@@ -52,12 +55,18 @@ impl<S> Relief<S> {
         self.candidates[line_end..].reverse();
 
         let end = if self.is_whole_line { self.candidates.len() } else { line_end };
-        for candidate in &self.candidates[self.latest..end] {
-            if let Some(claim) = candidate.slot.nudge() {
-                // SAFETY: the claim is from this slot.
-                self.waker = unsafe { candidate.slot.take_waker(claim) };
+        let mut nudged = false;
+        for (at, candidate) in (self.latest..).zip(&self.candidates[self.latest..end]) {
+            let Some(claim) = candidate.slot.nudge() else { continue };
+            // SAFETY: the claim is from this slot.
+            self.waker = unsafe { candidate.slot.take_waker(claim) }.map(|waker| (waker, at));
+            if self.waker.is_some() || !candidate.slot.is_deaf() {
                 return None;
             }
+            nudged = true;
+        }
+        if nudged && self.is_whole_line {
+            return None;
         }
         if line_end > self.latest {
             return work.resume();
@@ -72,6 +81,11 @@ impl<S> Relief<S> {
     #[inline]
     #[must_use]
     pub(super) fn wake(&mut self) -> bool {
-        self.waker.take().is_none_or(|waker| contain(|| waker.wake()).is_some())
+        let Some((waker, at)) = self.waker.take() else { return true };
+        let woken = contain(|| waker.wake()).is_some();
+        if !woken {
+            self.candidates[at].slot.mark_deaf();
+        }
+        woken
     }
 }

@@ -114,7 +114,8 @@ impl<S> Ticket<S> {
     }
 
     /// # Safety
-    /// The request's ticket was forgotten, and is revived only once.
+    /// The request's ticket was forgotten, and is revived only once. Or the caller has it borrowed
+    /// mutably, and never drops this stand-in.
     #[inline]
     pub(super) unsafe fn from_raw(request: NonNull<Request<S>>) -> Self {
         Ticket(Shared(request))

@@ -5,7 +5,8 @@
 //! | `ADMITTED`, `LEADER` | the helper | the request is counted in the head, unless `CANCELLED` came first |
 //! | `CANCELLED` | the waiter | the future is gone; if `ADMITTED` came first, it exits |
 //! | `NUDGED` | a departing helper; cleared by the waiter | the waiter is to take up the helper's work |
-//! | `CLAIMED` | every transition | whoever set it first owns the first waker |
+//! | `DEAF` | a departing helper | a nudge's wake has panicked, so a missing waker does not mean one on its way |
+//! | `CLAIMED` | every other transition | whoever set it first owns the first waker |
 //!
 //! The first waker lies in the slot and is taken once. Any later one is boxed and changes hands by
 //! swap, so neither side ever finds the other in the middle of a write.
@@ -22,6 +23,7 @@ const LEADER: usize = 2;
 const CANCELLED: usize = 4;
 const NUDGED: usize = 8;
 const CLAIMED: usize = 16;
+const DEAF: usize = 32;
 
 pub(super) struct ReadySlot {
     flags: AtomicUsize,
@@ -99,6 +101,16 @@ impl ReadySlot {
         (before & (ADMITTED | CANCELLED) == 0).then_some(Claim::after(before))
     }
 
+    /// For a helper whose wake has panicked, before it calls for another round. The inbox orders
+    /// this before any departing helper whose work that round does not cover.
+    pub(super) fn mark_deaf(&self) {
+        self.flags.fetch_or(DEAF, Relaxed);
+    }
+
+    pub(super) fn is_deaf(&self) -> bool {
+        self.flags.load(Relaxed) & DEAF != 0
+    }
+
     /// Also returns the waker, for the caller to drop once the line is in order.
     pub(super) fn cancel(&self) -> (Option<Admission>, Option<Waker>) {
         // Acquire: pairs with `admit` and `nudge`.
@@ -133,7 +145,7 @@ impl ReadySlot {
         if before & (NUDGED | ADMITTED) == NUDGED { Status::Nudged } else { Status::Quiet }
     }
 
-    /// Returns `None` if the waiter is being polled, or somebody else is about to wake it.
+    /// Returns `None` if the waiter is being polled, or somebody else has taken the waker.
     ///
     /// # Safety
     /// The claim is from this slot.

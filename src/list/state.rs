@@ -170,7 +170,7 @@ impl State {
 
     #[inline]
     pub(super) fn retire(&self) {
-        // Release: pairs with `load`, so that who sees the flag also sees the new head.
+        // Release: pairs with `adjourn`, so that who sees the flag also sees the new head.
         self.0.store(CLOSED | VACANT | RETIRED, Release);
     }
 }

@@ -116,7 +116,9 @@ impl Hazard {
     }
 
     /// Reads `source`, which is `Ok` and protected if the slot names it already. The slot was
-    /// published before this load, so the load is the validation.
+    /// published earlier, with a fence or ahead of the block's retirement, so this load is the
+    /// validation. If the block has since been [`free`]d and its address used again, the allocator
+    /// orders the publication before that use.
     #[inline]
     pub(crate) fn still_protects<T>(&mut self, source: &AtomicPtr<T>) -> Result<*mut T, *mut T> {
         // Acquire: pairs with the release that stored the pointer, for the contents.

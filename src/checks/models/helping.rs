@@ -117,3 +117,41 @@ fn the_oldest_waiter_does_not_depend_on_a_younger_one_being_polled() {
     model_with(1, || run(true));
     model_with(1, || run(false));
 }
+
+#[test]
+fn a_waiter_whose_waker_has_panicked_is_not_left_the_work_again() {
+    model_with(1, || {
+        let room = Room::<char>::new();
+        let holder = room.hold('A');
+        let [mut deaf, second, third, fourth] = ['B', 'B', 'C', 'D'].map(|it| room.request(it));
+        deaf.poll_deaf();
+        let threads = [spawn(move || drop(fourth)), spawn(move || drop(holder))];
+        drop(third);
+        for thread in threads {
+            thread.join();
+        }
+        serve([second]);
+        drop(deaf);
+        room.assert_idle();
+    });
+}
+
+#[test]
+fn a_new_waker_makes_up_for_one_that_has_panicked() {
+    model_with(1, || {
+        let room = Room::<char>::new();
+        let holder = room.hold('A');
+        let [mut waiter, second, third] = ['B', 'C', 'D'].map(|session| room.request(session));
+        waiter.poll_deaf();
+        let cancelling = spawn(move || drop(third));
+        let leaving = spawn(move || {
+            waiter.poll();
+            drop(holder);
+            waiter
+        });
+        drop(second);
+        cancelling.join();
+        serve([leaving.join()]);
+        room.assert_idle();
+    });
+}
