@@ -85,7 +85,10 @@ impl Server {
         let (loads, tokens) = (Semaphore::new(0), Semaphore::new(0));
         let gates = Arc::new(Gates { loads, tokens, begun: Mutex::default() });
         let (stop, stopped) = oneshot::channel();
-        let (limits, shutdown) = (Limits { max_waiting, max_wait }, async { drop(stopped.await) });
+        let (limits, shutdown) =
+            (Limits { max_waiting, max_wait, min_stay: Duration::ZERO }, async {
+                drop(stopped.await)
+            });
         let task = tokio::spawn(service::serve(listener, Arc::clone(&gates), limits, shutdown));
         Server { address, gates, stop, task }
     }

@@ -70,6 +70,7 @@ async fn waits_and_switches_are_reported_with_their_durations() {
             "INFO async_gme::resource message=switched duration=5s",
             "DEBUG async_gme::resource message=waited duration=3s cancelled=false",
             "WARN async_gme::resource message=switch failed duration=0ns",
+            "DEBUG async_gme::resource message=waited duration=0ns cancelled=false",
         ]
     );
 }

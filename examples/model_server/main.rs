@@ -58,7 +58,11 @@ async fn run() -> Result<(), Box<dyn Error>> {
     println!("  curl -N -X POST http://{address}/generate/MODEL   ({})", MODELS.join(", "));
     println!("  curl http://{address}/status");
 
-    let limits = Limits { max_waiting: 64, max_wait: Duration::from_secs(10) };
+    let limits = Limits {
+        max_waiting: 64,
+        max_wait: Duration::from_secs(10),
+        min_stay: Duration::from_secs(2),
+    };
     service::serve(listener, Simulated, limits, stop).await?;
     println!("stopped");
     Ok(())

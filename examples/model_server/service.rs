@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use async_gme::{Resource, Switch};
@@ -12,7 +12,7 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
-use futures::{StreamExt, stream};
+use futures::{Stream, StreamExt, stream};
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tokio::time::timeout;
@@ -30,21 +30,39 @@ pub trait Hardware: Send + Sync + 'static {
 pub struct Limits {
     pub max_waiting: usize,
     pub max_wait: Duration,
+    /// Longer than a client's pause before it retries, so that it finds its model still loaded.
+    pub min_stay: Duration,
 }
 
-struct Gpu<H> {
+struct Device<H> {
     hardware: H,
-    weights: &'static str,
+    weights: Mutex<&'static str>,
 }
+
+struct Gpu<H>(Arc<Device<H>>);
 
 impl<H: Hardware> Switch<&'static str> for Gpu<H> {
     type Error = io::Error;
 
     async fn switch(&mut self, _from: Option<&&'static str>, to: &&'static str) -> io::Result<()> {
-        self.weights = "nothing";
-        self.hardware.load(to).await?;
-        self.weights = to;
+        *self.0.weights.lock().unwrap() = "nothing";
+        self.0.hardware.load(to).await?;
+        *self.0.weights.lock().unwrap() = to;
         Ok(())
+    }
+}
+
+impl<H: Hardware> Gpu<H> {
+    /// Like a driver's stream, this runs on whatever weights are loaded at each token.
+    fn generate(&self) -> impl Stream<Item = Result<String, Infallible>> + use<H> {
+        let device = Arc::clone(&self.0);
+        stream::iter(0..TOKENS).then(move |number| {
+            let device = Arc::clone(&device);
+            async move {
+                device.hardware.compute_token().await;
+                Ok(format!("{} token {number}\n", device.weights.lock().unwrap()))
+            }
+        })
     }
 }
 
@@ -57,7 +75,8 @@ pub async fn serve<H: Hardware>(
     limits: Limits,
     shutdown: impl Future<Output = ()> + Send + 'static,
 ) -> io::Result<()> {
-    let gpu = Arc::new(Resource::new(Gpu { hardware, weights: "nothing" }));
+    let gpu = Gpu(Arc::new(Device { hardware, weights: Mutex::new("nothing") }));
+    let gpu = Arc::new(Resource::new(gpu).with_min_stay(limits.min_stay));
     let routes = Router::new()
         .route("/generate/{model}", post(generate))
         .route("/status", get(status))
@@ -86,14 +105,7 @@ async fn generate<H: Hardware>(
         },
     };
 
-    let gpu = guard.clone();
-    let tokens = stream::iter(0..TOKENS).then(move |number| {
-        let gpu = gpu.clone();
-        async move {
-            gpu.hardware.compute_token().await;
-            Ok::<_, Infallible>(format!("{} token {number}\n", gpu.weights))
-        }
-    });
+    let tokens = guard.generate();
     // The body outlives this handler, and keeps the model loaded until its end or its drop.
     Body::from_stream(guard.tie(tokens)).into_response()
 }

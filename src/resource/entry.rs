@@ -4,37 +4,61 @@
 
 use std::future::poll_fn;
 use std::hash::Hash;
-use std::panic::resume_unwind;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::task::Poll;
 
 use super::Resource;
-use super::chores::Driver;
+use super::attempt::Member;
 use super::error::Failure;
 use super::guard::Pass;
-use super::state::{Attempt, Phase, Seat};
-use super::switch::{Panic, Switch, job};
-use crate::clock::{Instant, Timer};
+use super::state::{Phase, Seat, Switching};
+use super::switch::{Switch, job};
+use crate::clock::Timer;
+use crate::duty::is_on_duty;
+use crate::foreign::discard;
 use crate::trace::Wait;
 use crate::{Gme, OwnedExclusiveGuard, budget};
 
 /// What a request that is inside the lock does next.
 enum Step<'a, S, T> {
     Done(Result<Arc<T>, Failure>),
-    /// It has begun the switch.
-    Drive(Driver<'a, S, T>, Arc<Attempt>),
-    Await(Arc<Attempt>),
+    Await(Member<'a, S, T>),
     /// The loaded key may equal its own, though it is another `Arc`.
     Compare(Arc<S>),
 }
 
-/// Counts a request among the waiting while it lives.
-struct Counted<'a, S, T>(&'a Resource<S, T>);
+/// Counts and reports a request as waiting, from when it first has to until it ends.
+struct Waiting<'a, S, T> {
+    resource: &'a Resource<S, T>,
+    wait: OnceLock<Wait>,
+}
 
-impl<S, T> Drop for Counted<'_, S, T> {
+impl<'a, S, T> Waiting<'a, S, T> {
+    fn not_yet(resource: &'a Resource<S, T>) -> Self {
+        assert!(!is_on_duty(resource), "a switch must not enter the `Resource` that it belongs to");
+        Waiting { resource, wait: OnceLock::new() }
+    }
+
+    fn begin(&self) {
+        self.wait.get_or_init(|| {
+            self.resource.state().stats.waiting += 1;
+            Wait::for_resource()
+        });
+    }
+
+    fn stop(&mut self) -> Option<Wait> {
+        self.wait.take().inspect(|_| self.resource.state().stats.waiting -= 1)
+    }
+
+    fn end(mut self) {
+        self.stop().into_iter().for_each(Wait::end);
+    }
+}
+
+impl<S, T> Drop for Waiting<'_, S, T> {
     fn drop(&mut self) {
-        self.0.state().stats.waiting -= 1;
+        self.stop();
     }
 }
 
@@ -43,49 +67,27 @@ impl<S: Eq + Hash, T> Resource<S, T> {
         Arc::clone(self.lock.get_or_init(Arc::default))
     }
 
-    /// Runs `request`, and counts and reports it as waiting from its first `Pending` on.
-    async fn counted<O>(&self, request: impl Future<Output = O>) -> O {
-        let mut request = pin!(request);
-        let mut waiting = None;
-        let output = poll_fn(|cx| {
-            let poll = request.as_mut().poll(cx);
-            if poll.is_pending() && waiting.is_none() {
-                self.state().stats.waiting += 1;
-                waiting = Some((Counted(self), Wait::for_resource()));
-            }
-            poll
-        })
-        .await;
-        if let Some((_counted, wait)) = waiting {
-            wait.end();
-        }
-        output
-    }
-
-    /// Awaits `main`, and does chores meanwhile.
-    async fn with_chores<O>(
+    /// Stands in line, and does chores meanwhile.
+    async fn queue<G>(
         &self,
-        main: impl Future<Output = O>,
+        entry: impl Future<Output = G>,
+        waiting: &Waiting<'_, S, T>,
         timer: Timer,
-        on_panic: fn(Panic),
-    ) -> O {
-        let mut main = pin!(main);
+    ) -> G {
+        let mut entry = pin!(entry);
         loop {
             let mut chore = pin!(self.do_a_chore(timer));
-            let first = poll_fn(|cx| match main.as_mut().poll(cx) {
-                Poll::Ready(output) => Poll::Ready(Ok(output)),
-                Poll::Pending => chore.as_mut().poll(cx).map(Err),
+            let first = poll_fn(|cx| {
+                if let Poll::Ready(guard) = entry.as_mut().poll(cx) {
+                    return Poll::Ready(Some(guard));
+                }
+                waiting.begin();
+                chore.as_mut().poll(cx).map(|()| None)
             });
-            match first.await {
-                Ok(output) => return output,
-                Err(panic) => panic.into_iter().for_each(on_panic),
+            if let Some(guard) = first.await {
+                return guard;
             }
         }
-    }
-
-    /// Stands in line. A switch that it drives from there is another session's, as is its panic.
-    async fn queue<G>(&self, entry: impl Future<Output = G>, timer: Timer) -> G {
-        self.with_chores(entry, timer, drop).await
     }
 
     /// Ends a stay that has run out with nobody in line to watch it.
@@ -129,8 +131,11 @@ impl<S: Eq + Hash, T> Resource<S, T> {
     }
 
     pub(super) async fn exclusive_seat(&self) -> OwnedExclusiveGuard<Arc<S>> {
+        let waiting = Waiting::not_yet(self);
         self.end_stay_if_over();
-        self.counted(self.queue(self.lock().enter_exclusive_owned(), Timer::Runtime)).await
+        let seat = self.queue(self.lock().enter_exclusive_owned(), &waiting, Timer::Runtime).await;
+        waiting.end();
+        seat
     }
 }
 
@@ -140,39 +145,39 @@ where
     T: Switch<S, Error: Send + Sync + 'static> + Send + Sync + 'static,
 {
     pub(super) async fn pass(&self, session: S, timer: Timer) -> Result<Pass<S, T>, Failure> {
-        self.counted(async {
-            let failures_before = self.state().stats.failures;
-            let seat = match self.share_kept_seat(&session) {
-                Some(seat) => {
-                    yield_if_spent().await;
-                    seat
-                }
-                None => self.queue(self.lock().enter_owned(Arc::new(session)), timer).await,
-            };
-            let value = self.value(&seat, failures_before, timer).await?;
-            Ok(Pass { value, seat })
-        })
-        .await
+        let waiting = Waiting::not_yet(self);
+        let failures_before = self.state().stats.failures;
+        let seat = match self.share_kept_seat(&session) {
+            Some(seat) => {
+                yield_if_spent().await;
+                seat
+            }
+            None => self.queue(self.lock().enter_owned(Arc::new(session)), &waiting, timer).await,
+        };
+        let value = self.value(&seat, failures_before, &waiting).await;
+        waiting.end();
+        Ok(Pass { value: value?, seat })
     }
 
     /// Gets the value switched to the seat's session.
-    async fn value(&self, seat: &Seat<S>, failures: u64, timer: Timer) -> Result<Arc<T>, Failure> {
+    async fn value(
+        &self,
+        seat: &Seat<S>,
+        failures: u64,
+        waiting: &Waiting<'_, S, T>,
+    ) -> Result<Arc<T>, Failure> {
         let mut compared = false;
         loop {
             match self.step(seat, failures, compared) {
                 Step::Done(result) => return result,
                 Step::Compare(loaded) => {
                     self.adopt_if_equal(&loaded, seat.session());
+                    discard(loaded);
                     compared = true;
                 }
-                Step::Drive(driver, attempt) => {
-                    if let Some(panic) = driver.drive().await {
-                        resume_unwind(panic);
-                    }
-                    attempt.wait().await?;
-                }
-                Step::Await(attempt) => {
-                    self.with_chores(attempt.wait(), timer, |panic| resume_unwind(panic)).await?;
+                Step::Await(member) => {
+                    waiting.begin();
+                    member.wait().await?;
                 }
             }
         }
@@ -186,8 +191,8 @@ where
             return Step::Done(Ok(value));
         }
         // The switch's own seat and ours are inside together, so it is for our session.
-        if let Phase::Switching { attempt, .. } = &state.phase {
-            return Step::Await(Arc::clone(attempt));
+        if let Phase::Switching(switching) = &mut state.phase {
+            return Step::Await(Member::new(self, switching));
         }
         if let Some((session, failure)) = &state.failed {
             if state.stats.failures > failures && Arc::ptr_eq(session, key) {
@@ -198,15 +203,19 @@ where
             return Step::Compare(Arc::clone(loaded));
         }
 
-        let (seat, attempt) = (seat.clone(), Arc::<Attempt>::default());
-        let job = job(state.take_value(), state.loaded.take(), Arc::clone(key));
-        let since = Instant::now();
-        state.phase = Phase::Switching { seat, since, attempt: Arc::clone(&attempt), job: None };
-        let step = Step::Drive(Driver::new(self, job), attempt);
+        let mut switching = Switching {
+            seat: seat.clone(),
+            attempt: Arc::default(),
+            job: Some(job(state.take_value(), state.loaded.take(), Arc::clone(key))),
+            members: 0,
+            earlier_drives: None,
+        };
+        let member = Member::new(self, &mut switching);
+        state.phase = Phase::Switching(switching);
         let earlier_failure = state.failed.take();
         drop(state);
-        drop(earlier_failure);
-        step
+        discard(earlier_failure);
+        Step::Await(member)
     }
 }
 

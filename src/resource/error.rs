@@ -9,7 +9,8 @@ use std::sync::Arc;
 ///
 /// It is an [`Error`] whenever `E` can be printed, so `?` also works for an `E` that is not one
 /// itself, such as a `String` or a boxed error. Its message and its [`source`](Error::source) both
-/// name the cause; [`error`](Self::error) gives it with its type.
+/// name the cause, and the chain of sources ends there. [`error`](Self::error) gives the cause with
+/// its type, and so with any sources of its own.
 ///
 /// ```
 /// # use async_gme::{Resource, Switch};

@@ -1,6 +1,8 @@
 //! A value that is switched between sessions, built on the public lock.
 #![forbid(unsafe_code)]
 
+mod attempt;
+mod bell;
 mod chores;
 mod entry;
 mod error;
@@ -16,13 +18,12 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::task::Context;
 use std::time::Duration;
 
-use event_listener::Event;
-
 use crate::clock::Timer;
 use crate::{Gme, blocking};
+use bell::Bell;
 use error::Failure;
 use guard::{Borrow, Loan};
-use state::{Phase, State};
+use state::{Phase, State, Switching};
 
 pub use error::SwitchError;
 pub use future::ResourceFuture;
@@ -62,22 +63,28 @@ pub use switch::Switch;
 ///
 /// # A switch outlives its caller
 ///
-/// The resource spawns no task: entrants poll the switch. If the one who does is cancelled, any
-/// other waiter drives it on. If none is left, it rests until the next entrant of any session, who
-/// finishes it first. Until it ends, its session stays open to new requests, so a caller that times
-/// out and retries comes back to the same switch, ahead of other sessions.
+/// The resource spawns no task: entrants poll the switch. If the one who does is cancelled, another
+/// of its session drives it on, or else one in line. If none is left, it rests until the next
+/// entrant of any session, who finishes it first. A request that is kept but not polled may be the
+/// one who has it, so drop what you do not poll.
+///
+/// Until a switch ends, its session stays open to new requests, so a caller that times out and
+/// retries comes back to the same switch, ahead of other sessions. A caller that pauses before it
+/// retries can find that another session has finished its switch and switched away, and two such
+/// callers can do that to each other for ever. Give them a `with_min_stay` longer than the pause.
 ///
 /// # Failures and panics
 ///
 /// Everybody who was waiting for a switch that fails gets its [`SwitchError`], and the next entry
 /// switches again with `from = None`. A panic has the same effect, except that it continues in the
-/// entrant that was polling the switch, if that one had been admitted to its session.
+/// entrant that began the switch. If that one has gone, the panic may be for want of its runtime,
+/// so those who are waiting begin a new switch instead.
 pub struct Resource<S, T> {
     /// Shared with the guards, and made at first use so that `new` can be `const`.
     lock: OnceLock<Arc<Gme<Arc<S>>>>,
     state: Mutex<State<S, T>>,
-    /// Wakes a waiter when a switch has no driver, or a stay no watcher.
-    chores: Event,
+    /// Wakes one in line when a switch has no driver, or a stay no watcher.
+    chores: OnceLock<Bell>,
     min_stay: Duration,
 }
 
@@ -94,7 +101,7 @@ impl<S, T> Resource<S, T> {
         Resource {
             lock: OnceLock::new(),
             state: Mutex::new(State::new(value)),
-            chores: Event::new(),
+            chores: OnceLock::new(),
             min_stay: Duration::ZERO,
         }
     }
@@ -155,7 +162,8 @@ impl<S, T> Resource<S, T> {
         self.state().stats
     }
 
-    /// Gives the value back, after finishing a switch that was left halfway.
+    /// Gives the value back, after finishing a switch that was left halfway. If that or an earlier
+    /// switch has failed, the value is as it was left.
     ///
     /// # Panics
     ///
@@ -175,7 +183,10 @@ impl<S, T> Resource<S, T> {
         T: Send + Sync + 'static,
     {
         ResourceFuture::new(async move {
-            if matches!(self.state().phase, Phase::Switching { job: Some(_), .. }) {
+            if matches!(
+                self.state().phase,
+                Phase::Switching(Switching { job: Some(_), members: 0, .. })
+            ) {
                 self.do_a_chore(Timer::Runtime).await;
             }
             let value = self.state().take_value();
@@ -183,10 +194,14 @@ impl<S, T> Resource<S, T> {
         })
     }
 
-    /// No foreign code runs under the mutex, so a panic leaves the state whole.
     fn state(&self) -> MutexGuard<'_, State<S, T>> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.state)
     }
+}
+
+/// No foreign code runs under a resource's mutexes, so a panic leaves their contents whole.
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl<S, T> Resource<S, T>

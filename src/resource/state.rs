@@ -4,11 +4,10 @@
 //! other sessions off when the caller who began the switch has gone, and a request for the same
 //! session clones it, so it gets in however many others wait.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
-use event_listener::Event;
-
+use super::attempt::Attempt;
 use super::error::Failure;
 use super::switch::Job;
 use crate::OwnedGuard;
@@ -27,7 +26,7 @@ pub struct ResourceStats {
     pub switches: u64,
     /// Switches that failed or panicked.
     pub failures: u64,
-    /// The time from start to end of all those, including any in which nobody drove them.
+    /// The time that all those took, without any in which one lay abandoned.
     pub time_switching: Duration,
 }
 
@@ -51,13 +50,7 @@ pub(super) enum Value<T> {
 
 pub(super) enum Phase<S, T> {
     Settled,
-    Switching {
-        seat: Seat<S>,
-        since: Instant,
-        attempt: Arc<Attempt>,
-        /// Here only while nobody drives it.
-        job: Option<Job<T>>,
-    },
+    Switching(Switching<S, T>),
     Staying {
         seat: Seat<S>,
         since: Instant,
@@ -66,23 +59,14 @@ pub(super) enum Phase<S, T> {
     },
 }
 
-/// One run of `switch`, as those who wait for it see it.
-#[derive(Default)]
-pub(super) struct Attempt {
-    pub(super) result: OnceLock<Result<(), Failure>>,
-    pub(super) ended: Event,
-}
-
-impl Attempt {
-    pub(super) async fn wait(&self) -> Result<(), Failure> {
-        loop {
-            let ended = self.ended.listen();
-            if let Some(result) = self.result.get() {
-                return result.clone();
-            }
-            ended.await;
-        }
-    }
+pub(super) struct Switching<S, T> {
+    pub(super) seat: Seat<S>,
+    pub(super) attempt: Arc<Attempt>,
+    /// Here only while nobody drives it.
+    pub(super) job: Option<Job<T>>,
+    pub(super) members: usize,
+    /// The time for which earlier drivers had it. `None` until it changes hands.
+    pub(super) earlier_drives: Option<Duration>,
 }
 
 impl<S, T> State<S, T> {
@@ -121,7 +105,7 @@ impl<S, T> State<S, T> {
     pub(super) fn kept_seat(&self) -> Option<&Seat<S>> {
         match &self.phase {
             Phase::Settled => None,
-            Phase::Switching { seat, .. } | Phase::Staying { seat, .. } => Some(seat),
+            Phase::Switching(Switching { seat, .. }) | Phase::Staying { seat, .. } => Some(seat),
         }
     }
 }

@@ -8,8 +8,12 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use super::error::Failure;
+use crate::foreign::discard;
 
 /// A value that serves one session at a time, and can be changed to another.
+///
+/// To be entered as a [`Resource`](crate::Resource), the value, the session and the error must all
+/// be `Send + Sync + 'static`, since a switch outlives its caller and its error is shared.
 ///
 /// ```
 /// use async_gme::Switch;
@@ -22,7 +26,7 @@ use super::error::Failure;
 ///     type Error = std::io::Error;
 ///
 ///     async fn switch(&mut self, _from: Option<&String>, to: &String) -> std::io::Result<()> {
-///         self.tracks = std::fs::read(to)?;
+///         self.tracks = tokio::fs::read(to).await?;
 ///         Ok(())
 ///     }
 /// }
@@ -37,7 +41,8 @@ pub trait Switch<S> {
     /// may be in any state that those left it in.
     ///
     /// The future is polled by whichever entrant is at hand, so it can move between tasks and
-    /// runtimes. It must not enter the resource that it belongs to: that would wait for itself.
+    /// threads. Its timers and sockets stay with the runtime that made them, which must keep
+    /// running. Entering the resource from inside its own switch panics.
     fn switch(
         &mut self,
         from: Option<&S>,
@@ -63,7 +68,7 @@ where
 {
     Box::pin(async move {
         let outcome = {
-            let value = &mut value;
+            let (value, from) = (&mut value, &from);
             let mut switch = pin!(async move { alone(value).switch(from.as_deref(), &to).await });
             poll_fn(|cx| match catch_unwind(AssertUnwindSafe(|| switch.as_mut().poll(cx))) {
                 Ok(poll) => poll.map(Ok),
@@ -71,6 +76,7 @@ where
             })
             .await
         };
+        discard(from);
         match outcome {
             Ok(result) => Finished { value, result: result.map_err(Failure::error), panic: None },
             Err(panic) => Finished { value, result: Err(Failure::Panicked), panic: Some(panic) },

@@ -43,12 +43,44 @@ async fn a_waiter_of_another_session_drives_the_switch_on() {
 #[tokio::test(start_paused = true)]
 async fn a_waiter_that_is_woken_to_drive_and_dropped_passes_that_on() {
     let (jukebox, _) = jukebox();
-    let [driver, second, third] = ["A", "B", "A"].map(|disc| waiting(jukebox.enter(disc)));
-    let last = listeners(&jukebox, "C").await;
+    let [driver, second, third] = ["A", "B", "C"].map(|disc| waiting(jukebox.enter(disc)));
+    let last = listeners(&jukebox, "D").await;
     drop(driver);
     assert!(second.is_woken() && !third.is_woken());
     drop((second, third));
     assert_eq!(outcomes(last).await, ["10"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_switch_goes_to_its_own_session_first_and_then_to_the_line() {
+    let (jukebox, _) = jukebox();
+    let [driver, mut other, own, last_own] =
+        ["A", "B", "A", "A"].map(|disc| waiting(jukebox.enter(disc)));
+    drop(driver);
+    assert!(own.is_woken() && !other.is_woken());
+    drop(own);
+    assert!(last_own.is_woken() && !other.is_woken());
+    drop(last_own);
+    assert!(other.is_woken() && other.poll().is_pending());
+    assert_eq!(other.await.unwrap().disc, "B");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_in_line_that_is_put_aside_does_not_take_the_switch_from_its_session() {
+    let (jukebox, _) = jukebox();
+    let [driver, mut own] = ["A", "A"].map(|disc| waiting(jukebox.enter(disc)));
+    drop(driver);
+    let _put_aside = waiting(jukebox.enter("B"));
+    assert_eq!(timeout(secs(6), &mut own).await.unwrap().unwrap().disc, "A");
+}
+
+#[tokio::test(start_paused = true)]
+async fn time_in_which_a_switch_lay_abandoned_is_not_time_spent_switching() {
+    let (jukebox, _) = jukebox();
+    assert!(timeout(secs(2), jukebox.enter("A")).await.is_err());
+    sleep(secs(1)).await;
+    drop(jukebox.enter("A").await);
+    assert_eq!(jukebox.stats().time_switching.as_secs(), 4);
 }
 
 #[tokio::test(start_paused = true)]

@@ -107,8 +107,22 @@ fn a_switch_whose_runtime_has_gone_fails_and_the_next_one_runs() {
         let mut builder = tokio::runtime::Builder::new_current_thread();
         builder.enable_time().start_paused(true).build().unwrap()
     };
-    let (jukebox, log) = jukebox();
-    runtime().block_on(async { drop(waiting(jukebox.enter("A"))) });
-    assert_eq!(runtime().block_on(jukebox.enter("B")).unwrap().disc, "B");
-    assert_eq!(log.switches(), "->A ->B");
+    for next in ["A", "B"] {
+        let (jukebox, log) = jukebox();
+        runtime().block_on(async { drop(waiting(jukebox.enter("A"))) });
+        assert_eq!(runtime().block_on(jukebox.enter(next)).unwrap().disc, next);
+        assert_eq!(log.switches(), format!("->A ->{next}"));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_switch_that_has_changed_hands_shares_its_error_and_is_begun_anew_after_a_panic() {
+    for (fault, outcome) in [(Fault::Fail, JAMMED), (Fault::Panic, "10")] {
+        let (jukebox, log) = jukebox();
+        log.next_switch(fault);
+        let tasks = listeners(&jukebox, "A A A").await;
+        tasks[0].abort();
+        assert_eq!(outcomes(tasks).await, ["aborted", outcome, outcome]);
+        assert_eq!(jukebox.stats().failures, 1);
+    }
 }

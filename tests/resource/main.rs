@@ -4,6 +4,7 @@ mod cancelling;
 #[path = "../common/mod.rs"]
 mod common;
 mod failing;
+mod foreign;
 mod player;
 mod random;
 #[cfg(feature = "tokio")]

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use async_gme::{Resource, Switch};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::common::{at_once, waiting};
 use crate::player::*;
@@ -102,4 +102,40 @@ fn a_stay_is_kept_without_a_runtime() {
     drop(resource.blocking_enter(2));
     drop(futures::executor::block_on(resource.enter(3)));
     assert!(start.elapsed() >= 2 * stay);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stay_longer_than_their_pause_serves_rivals_who_time_out_and_retry() {
+    for offset in (0..10_000).step_by(350).map(Duration::from_millis) {
+        let (jukebox, _) = staying(secs(9));
+        let client = async |disc, delay| {
+            sleep(delay).await;
+            for _ in 0..10 {
+                if timeout(secs(2), jukebox.enter(disc)).await.is_ok() {
+                    return;
+                }
+                sleep(secs(8)).await;
+            }
+            panic!("{disc} was never served");
+        };
+        tokio::join!(client("A", Duration::ZERO), client("B", offset));
+        assert_eq!(jukebox.stats().switches, 2, "at an offset of {offset:?}");
+    }
+}
+
+#[test]
+fn a_stay_from_a_clock_that_ran_ahead_is_no_longer_for_it() {
+    let runtime = || {
+        let mut builder = tokio::runtime::Builder::new_current_thread();
+        builder.enable_time().start_paused(true).build().unwrap()
+    };
+    let (jukebox, _) = staying(secs(3));
+    runtime().block_on(async {
+        sleep(secs(3600)).await;
+        drop(jukebox.enter("A").await);
+    });
+    runtime().block_on(async {
+        assert!(timeout(secs(2), jukebox.enter_exclusive()).await.is_err());
+        assert!(timeout(secs(2), jukebox.enter_exclusive()).await.is_ok());
+    });
 }

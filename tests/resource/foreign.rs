@@ -1,0 +1,117 @@
+//! Wakers, keys and switches that panic or call back.
+
+use std::sync::{Arc, Mutex};
+use std::task::{Wake, Waker};
+
+use async_gme::{Resource, Switch};
+use futures::FutureExt;
+
+use crate::common::{at_once, poll_with};
+use crate::player::*;
+
+struct OnWake<F>(F);
+
+impl<F: Fn() + Send + Sync + 'static> Wake for OnWake<F> {
+    fn wake(self: Arc<Self>) {
+        self.0();
+    }
+}
+
+fn waker(on_wake: impl Fn() + Send + Sync + 'static) -> Waker {
+    Arc::new(OnWake(on_wake)).into()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_waker_that_panics_strands_nobody() {
+    for (session, driver_is_cancelled) in [("A", false), ("A", true), ("C", true)] {
+        let (jukebox, _) = jukebox();
+        let driver = listener(&jukebox, "A").await;
+        let mut deaf = jukebox.enter(session);
+        assert!(poll_with(&mut deaf, &waker(|| panic!("waker"))).is_pending());
+        let others = listeners(&jukebox, if session == "A" { "A A" } else { "C C" }).await;
+        if driver_is_cancelled {
+            driver.abort();
+        }
+        let waited = if session == "A" { "5" } else { "10" };
+        assert_eq!(outcomes(others).await, [waited; 2]);
+        assert_eq!(
+            outcomes(vec![driver]).await,
+            [if driver_is_cancelled { "aborted" } else { "5" }]
+        );
+        drop(deaf);
+        assert_eq!(outcomes(listeners(&jukebox, "B").await).await, ["5"]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_waker_may_drop_its_own_request() {
+    for (session, driver_is_cancelled) in [("A", false), ("A", true), ("C", true)] {
+        let (jukebox, _) = jukebox();
+        let driver = listener(&jukebox, "A").await;
+        let request = Arc::new(Mutex::new(Some(jukebox.clone().enter_owned(session))));
+        let own = Arc::clone(&request);
+        let waker = waker(move || drop(own.try_lock().map(|mut own| own.take())));
+        assert!(poll_with(request.lock().unwrap().as_mut().unwrap(), &waker).is_pending());
+        let last = listeners(&jukebox, "B").await;
+        if driver_is_cancelled {
+            driver.abort();
+        }
+        assert_eq!(outcomes(last).await, [if driver_is_cancelled { "10" } else { "11" }]);
+        assert!(request.lock().unwrap().is_none());
+    }
+}
+
+struct Instantly;
+
+impl<S: Sync> Switch<S> for Instantly {
+    type Error = ();
+
+    async fn switch(&mut self, _: Option<&S>, _: &S) -> Result<(), ()> {
+        Ok(())
+    }
+}
+
+#[test]
+fn a_panic_in_the_old_keys_drop_does_not_fail_the_next_session() {
+    #[derive(PartialEq, Eq, Hash)]
+    struct Key(u8);
+
+    impl Drop for Key {
+        fn drop(&mut self) {
+            assert!(self.0 != 1, "key");
+        }
+    }
+
+    let resource = Resource::new(Instantly);
+    drop(at_once(resource.enter(Key(1))));
+    assert!(at_once(resource.enter(Key(2))).is_ok());
+    assert_eq!(resource.stats().failures, 0);
+}
+
+#[test]
+fn a_switch_that_enters_its_own_resource_panics_and_strands_nobody() {
+    static RESOURCE: Resource<u8, Reentrant> = Resource::new(Reentrant);
+    struct Reentrant;
+
+    impl Switch<u8> for Reentrant {
+        type Error = ();
+
+        async fn switch(&mut self, _: Option<&u8>, to: &u8) -> Result<(), ()> {
+            assert_eq!(RESOURCE.stats().waiting, 1, "its caller waits from the start");
+            match to {
+                0 => drop(RESOURCE.enter(0).await),
+                1 => drop(RESOURCE.enter_exclusive().await),
+                2 => drop(RESOURCE.blocking_enter(3)),
+                _ => {}
+            }
+            Ok(())
+        }
+    }
+
+    for session in 0..3 {
+        let entry = std::panic::AssertUnwindSafe(RESOURCE.enter(session)).catch_unwind();
+        let panic = at_once(entry).unwrap_err();
+        assert!(panic.downcast_ref::<&str>().unwrap().contains("must not enter the `Resource`"));
+    }
+    assert!(at_once(RESOURCE.enter(3)).is_ok());
+}
