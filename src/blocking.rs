@@ -16,7 +16,8 @@ struct Parker {
 
 impl Wake for Parker {
     fn wake(self: Arc<Self>) {
-        // Release: pairs with the swap in `park`, so that the next poll sees why it was woken.
+        // Release: pairs with the swap in `park`, so that the next poll sees why it was woken
+        // even if the thread never parks. loom cannot check that: its `unpark` orders everything.
         // A swap, because loom does not order a plain store against a concurrent swap.
         self.woken.swap(true, Release);
         self.thread.unpark();

@@ -54,10 +54,10 @@ pub(super) fn execution(helper_rounds: usize, reuse: bool, run: impl FnOnce()) {
     assert_eq!((LIVE_BLOCKS.get(), records()), (0, 0), "blocks and records left");
 }
 
-pub(super) struct Thread<T>(thread::JoinHandle<(T, Detached)>);
+pub(crate) struct Thread<T>(thread::JoinHandle<(T, Detached)>);
 
 /// A thread whose record is registered before it starts, and finished when it is joined.
-pub(super) fn spawn<T: Send + 'static>(run: impl FnOnce() -> T + Send + 'static) -> Thread<T> {
+pub(crate) fn spawn<T: Send + 'static>(run: impl FnOnce() -> T + Send + 'static) -> Thread<T> {
     let record = Detached::new();
     Thread(thread::spawn(move || {
         record.attach();
@@ -77,7 +77,7 @@ pub(super) fn spawn_fresh<T: Send + 'static>(
 }
 
 impl<T> Thread<T> {
-    pub(super) fn join(self) -> T {
+    pub(crate) fn join(self) -> T {
         let (result, record) = self.0.join().unwrap();
         let own = Detached::take();
         record.attach();

@@ -10,3 +10,6 @@ mod models;
 #[cfg(gme_shuttle)]
 mod random;
 pub(crate) mod shim;
+
+#[cfg(gme_loom)]
+pub(crate) use {harness::spawn, models::model_with};

@@ -9,6 +9,8 @@
 //! - **W5.** Every announcement, cancellation and last exit of a closed session is followed by a
 //!   round, or by the wake of a waiter that will run one when it is polled or dropped.
 
+#[cfg(all(test, gme_loom))]
+mod checks;
 mod groups;
 mod helper;
 mod inbox;

@@ -55,6 +55,10 @@ impl Claim {
     fn after(before: usize) -> Self {
         Claim { first: before & CLAIMED == 0 }
     }
+
+    pub(super) fn is_first(&self) -> bool {
+        self.first
+    }
 }
 
 fn admission(flags: usize) -> Option<Admission> {
@@ -137,7 +141,7 @@ impl ReadySlot {
         // their flag.
         let (Ok(before) | Err(before)) =
             self.flags.fetch_update(AcqRel, Relaxed, |flags| Some(flags & !NUDGED | CLAIMED));
-        if Claim::after(before).first {
+        if Claim::after(before).is_first() {
             // SAFETY: we set `CLAIMED`.
             discard(unsafe { self.take_first() });
         }

@@ -115,9 +115,8 @@ impl State {
 
     #[inline]
     pub(super) fn load(&self) -> Snapshot {
-        // Acquire: pairs with `leave` and `retire`. Who sees the session adjourned may append, and
-        // must come after every exit.
-        Snapshot(self.0.load(Acquire))
+        // A look orders nothing. Whoever acts on it goes through `join` or `adjourn`.
+        Snapshot(self.0.load(Relaxed))
     }
 
     /// Counts `count` followers in, unless the session has adjourned. Returns the state before.
@@ -141,7 +140,7 @@ impl State {
     pub(super) fn leave(&self, count: usize, leader: bool) -> Exit {
         // Subtracting one less sets `LEADERLESS`, which is clear until the leader's one exit.
         let less = count * HOLDER - usize::from(leader) * LEADERLESS;
-        // Release: pairs with `load`, `join` and `adjourn`, for the critical section.
+        // Release: pairs with `join` and `adjourn`, for the critical section.
         // Acquire: pairs with `set_conflict`, so that we find the line that it was set for.
         if self.0.fetch_sub(less, AcqRel) == less + CLOSED { Exit::HandOver } else { Exit::Done }
     }
@@ -149,8 +148,8 @@ impl State {
     /// Returns the state as it now is.
     #[must_use]
     pub(super) fn set_conflict(&self) -> Snapshot {
-        // Release: pairs with `leave`. Acquire: as in `load`; an entrant may have just adjourned it.
-        Snapshot(self.0.fetch_or(CONFLICT, AcqRel) | CONFLICT)
+        // Release: pairs with `leave`.
+        Snapshot(self.0.fetch_or(CONFLICT, Release) | CONFLICT)
     }
 
     /// Only for a session that has `CONFLICT` and is not adjourned.
@@ -163,7 +162,8 @@ impl State {
     #[must_use]
     pub(super) fn adjourn(&self, idle: Snapshot) -> Snapshot {
         debug_assert!(idle.is_idle());
-        // Acquire, either way: pairs with `leave`, as in `load`.
+        // Acquire, either way: pairs with `leave` and `retire`. Who finds the session adjourned may
+        // append, and must come after every exit.
         let result = self.0.compare_exchange(idle.0, CLOSED | VACANT, Acquire, Acquire);
         Snapshot(result.map_or_else(|now| now, |_| CLOSED | VACANT))
     }

@@ -116,7 +116,8 @@ impl Registry {
 
     /// Runs `visit` as a visitor, and tells it whether a sweep is under way.
     fn counted(&self, visit: impl FnOnce(bool)) {
-        // Acquire: pairs with the sweeper's releases of the gate, for the links it rewrote.
+        // Acquire: pairs with the sweeper's releases of the gate, for the links it rewrote and as
+        // `sweep` explains.
         visit(self.gate.fetch_add(VISITOR, Acquire) & SWEEPING != 0);
         // Release: pairs with the CAS in `sweep_if_due`, so our reads come before it frees records.
         if self.gate.fetch_sub(VISITOR, Release) == VISITOR | DUE {
@@ -162,6 +163,7 @@ impl Registry {
         let mut upcoming = self.first.swap(ptr::null_mut(), Acquire);
         // Release and Acquire pair with `counted`: a thread that registers from now on sees the
         // swap. One that is already counted may have read any record, so all stay for now.
+        // Weaker orderings would risk only a link's provenance, which no checker here can see.
         let may_free = self.gate.fetch_add(0, AcqRel) < VISITOR;
         if !may_free {
             self.gate.fetch_or(DUE, Relaxed);

@@ -10,7 +10,7 @@ mod sessions;
 use super::harness::execution;
 
 /// Explores `run` with a helper that passes its work on after `helper_rounds`.
-fn model_with(helper_rounds: usize, run: fn()) {
+pub(crate) fn model_with(helper_rounds: usize, run: fn()) {
     let mut builder = loom::model::Builder::new();
     builder.preemption_bound.get_or_insert(2);
     builder.max_branches = 10_000;

@@ -4,6 +4,7 @@ use loom::sync::Arc;
 
 use super::model;
 use crate::checks::harness::{Counted, Key, Room, serve, spawn, spawn_fresh};
+use crate::reclaim::checking::records;
 
 /// Three switches: enough for the first node to be retired, released and used again.
 fn switch_around<K: Key>(room: &Room<K>) {
@@ -66,6 +67,7 @@ fn a_thread_that_registers_and_ends_against_scans() {
         let visitor = spawn_fresh(move || drop(other.try_enter('E')));
         switch_around(&room);
         visitor.join();
+        assert_eq!(records(), 1, "a finished thread's record is left");
         room.assert_idle();
     });
 }
@@ -80,6 +82,7 @@ fn a_sweep_against_a_thread_that_registers_and_reads() {
         for thread in threads {
             thread.join();
         }
+        assert_eq!(records(), 1, "a finished thread's record is left");
         room.assert_idle();
     });
 }

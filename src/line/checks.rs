@@ -1,0 +1,114 @@
+//! loom's models of the slot and the inbox alone.
+//!
+//! loom runs read-modify-writes in one global order, so a whole lock cannot show it an ordering
+//! that only keeps two of those in order. These models check each such edge with a cell.
+
+use std::sync::Arc;
+use std::task::{Wake, Waker};
+
+use super::inbox::{Inbox, Released, Unfinished};
+use super::slot::{Claim, ReadySlot, Status};
+use crate::checks::{model_with, spawn};
+use crate::sync::UnsafeCell;
+
+/// Fails unless each touch happens before the next.
+struct Witness(UnsafeCell<()>);
+
+// SAFETY: loom checks the accesses.
+unsafe impl Sync for Witness {}
+
+impl Witness {
+    fn new() -> Arc<Self> {
+        Arc::new(Witness(UnsafeCell::new(())))
+    }
+
+    fn touch(&self) {
+        self.0.with_mut(|_| ());
+    }
+}
+
+impl Wake for Witness {
+    fn wake(self: Arc<Self>) {
+        self.touch();
+    }
+}
+
+struct Shared<T>(T);
+
+// SAFETY: the slot and the inbox are shared like this inside a line.
+unsafe impl<T> Sync for Shared<T> {}
+// SAFETY: as above.
+unsafe impl<T> Send for Shared<T> {}
+
+fn slot() -> Arc<Shared<ReadySlot>> {
+    Arc::new(Shared(ReadySlot::new(Waker::noop().clone())))
+}
+
+#[test]
+fn a_poll_comes_before_the_admission_or_nudge_that_finds_its_claim() {
+    fn run(transition: fn(&ReadySlot) -> Option<Claim>) {
+        let (slot, witness) = (slot(), Witness::new());
+        let (helpers, seen) = (Arc::clone(&slot), Arc::clone(&witness));
+        let helper = spawn(move || {
+            if !transition(&helpers.0).unwrap().is_first() {
+                seen.touch();
+            }
+        });
+        witness.touch();
+        let _ = slot.0.register(Waker::noop());
+        helper.join();
+    }
+    model_with(1, || run(|slot| slot.admit(false)));
+    model_with(1, || run(ReadySlot::nudge));
+}
+
+#[test]
+fn a_nudge_comes_before_the_poll_that_sees_it() {
+    model_with(1, || {
+        let (slot, witness) = (slot(), Witness::new());
+        let (helpers, seen) = (Arc::clone(&slot), Arc::clone(&witness));
+        let helper = spawn(move || {
+            seen.touch();
+            assert!(helpers.0.nudge().is_some());
+        });
+        if slot.0.register(Waker::noop()) == Status::Nudged {
+            witness.touch();
+        }
+        helper.join();
+    });
+}
+
+#[test]
+fn a_slow_nudger_may_take_a_waker_that_was_left_after_its_nudge() {
+    model_with(1, || {
+        let slot = slot();
+        let _ = slot.0.register(Waker::noop());
+        let (helpers, claim) = (Arc::clone(&slot), slot.0.nudge().unwrap());
+        // SAFETY: the claim is from this slot.
+        let helper = spawn(move || unsafe { helpers.0.take_waker(claim) }.map(Waker::wake));
+        let _ = slot.0.register(&Witness::new().into());
+        helper.join();
+    });
+}
+
+#[test]
+fn resuming_work_that_looks_like_ours_but_was_left_by_a_later_helper() {
+    fn leave_work<'a>(inbox: &'a Inbox<char>, line: &Witness) -> Option<Unfinished<'a, char>> {
+        let (role, _) = inbox.announce(None)?;
+        line.touch();
+        assert!(inbox.announce(None).is_none());
+        let Released::Unfinished(work) = role.release() else { panic!("the inbox was dirty") };
+        Some(work)
+    }
+
+    model_with(1, || {
+        let (inbox, line) = (Arc::new(Shared(Inbox::new())), Witness::new());
+        let work = leave_work(&inbox.0, &line).unwrap();
+        let (others, seen) = (Arc::clone(&inbox), Arc::clone(&line));
+        let later = spawn(move || leave_work(&others.0, &seen).is_some());
+        if work.resume().is_some() {
+            line.touch();
+        }
+        later.join();
+    });
+}
