@@ -184,6 +184,23 @@ fn a_lock_may_be_moved_and_dropped_after_its_guards_and_futures_were_forgotten()
 }
 
 #[test]
+fn a_request_finds_its_group_at_any_point_while_a_long_line_drains() {
+    let gme = Gme::new();
+    let mut holder = at_once(gme.enter(0));
+    let mut line = Vec::from_iter((1..=1000).map(|session| waiting(gme.enter(session))));
+    let (mut last, mut latecomers) = (line.pop().unwrap(), Vec::new());
+    let _behind = waiting(gme.enter_exclusive());
+    for mut next in line {
+        latecomers.push(waiting(gme.enter(1000)));
+        drop(holder);
+        holder = admitted(&mut next);
+    }
+    drop(holder);
+    let _leader = admitted(&mut last);
+    assert!(latecomers.iter().all(|task| task.is_woken()));
+}
+
+#[test]
 fn a_long_line_is_served_and_dropped_without_recursion() {
     let gme = Gme::new();
     let (a, wakes) = (at_once(gme.enter(0)), Wakes::new());

@@ -264,12 +264,15 @@ fn foreign_panics_during_an_unwinding_exit_do_not_abort() {
     assert_eq!((wakes.count(), keys.alive()), (3, 1));
 }
 
-#[test]
-fn a_waker_whose_clone_panics_fails_only_its_own_request() {
+fn unclonable() -> Waker {
     static TABLE: RawWakerVTable = RawWakerVTable::new(|_| panic!("clone"), drop, drop, drop);
     // SAFETY: none of the functions uses the pointer.
-    let waker = unsafe { Waker::from_raw(RawWaker::new(std::ptr::null(), &TABLE)) };
+    unsafe { Waker::from_raw(RawWaker::new(std::ptr::null(), &TABLE)) }
+}
 
+#[test]
+fn a_waker_whose_clone_panics_fails_only_its_own_request() {
+    let waker = unclonable();
     for polled_before in [false, true] {
         let gme = Gme::new();
         let a = at_once(gme.enter('A'));
@@ -282,6 +285,24 @@ fn a_waker_whose_clone_panics_fails_only_its_own_request() {
         drop(a);
         drop(admitted(&mut c));
     }
+}
+
+#[test]
+fn an_admitted_request_has_no_use_for_a_waker() {
+    let gme = Gme::new();
+    let a = at_once(gme.enter('A'));
+    let mut b = gme.enter('B');
+    assert_pending!(Wakes::new().poll(&mut b));
+    drop(a);
+    assert!(poll_with(&mut b, &unclonable()).is_ready());
+}
+
+#[test]
+fn a_request_that_is_admitted_during_its_first_poll_completes_in_it() {
+    let (gme, keys) = lock();
+    let a = gme.clone().blocking_enter_owned(keys.of('A'));
+    once(Call::Hash('B'), || drop(a));
+    assert!(at_once(gme.enter(keys.of('B'))).is_leader());
 }
 
 #[test]
@@ -436,6 +457,8 @@ fn a_drop_does_bounded_work_however_fast_another_thread_enters_and_cancels() {
 
     assert!(c.is_woken(), "the first in line is left the rest of the work");
     assert!(c.poll().is_pending());
+    let helped_again = once(Call::Eq('B', 'C'), || {});
+    assert!(c.poll().is_pending() && !helped_again.get());
     drop(admitted(&mut b));
     drop(admitted(&mut c));
 }
@@ -485,6 +508,34 @@ fn a_drop_does_bounded_work_when_no_waiter_can_be_woken() {
     assert!((16..30).contains(&rounds.get()), "{} rounds", rounds.get());
     drop(a);
     drop(at_once(deaf));
+}
+
+#[test]
+fn a_waiter_whose_waker_has_panicked_is_woken_by_its_next() {
+    let (gme, keys) = lock();
+    let _a = gme.blocking_enter(keys.of('A'));
+    let mut first = gme.enter(keys.of('B'));
+    assert_pending!(poll_with(&mut first, &hooked(&Wakes::new())).map(drop));
+    let second = waiting(gme.enter_exclusive());
+    let outlast_a_helper = || {
+        let trigger = waiting(gme.enter_exclusive());
+        let (other, mut nudged) = (gme.clone(), false);
+        on_call(move |call| match call {
+            Call::Eq('A', 'B') if !nudged => drop(waiting(other.enter_exclusive())),
+            Call::Wake => {
+                nudged = true;
+                panic!("relief");
+            }
+            _ => {}
+        });
+        drop(trigger);
+        on_call(|_| {});
+    };
+
+    outlast_a_helper();
+    let first = waiting(first);
+    outlast_a_helper();
+    assert!(first.is_woken() && !second.is_woken());
 }
 
 #[test]

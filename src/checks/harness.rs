@@ -17,7 +17,8 @@ impl Key for char {}
 impl Key for Counted {}
 
 std::thread_local! {
-    static LIVE_KEYS: Cell<usize> = const { Cell::new(0) };
+    pub(super) static LIVE_KEYS: Cell<usize> = const { Cell::new(0) };
+    static LIVE_WAKERS: Cell<usize> = const { Cell::new(0) };
 }
 
 /// A key that needs dropping, and so takes pins.
@@ -37,7 +38,7 @@ impl Drop for Counted {
     }
 }
 
-/// Runs one execution, and checks that it gave back every key, block and record.
+/// Runs one execution, and checks that it gave back every key, waker, block and record.
 ///
 /// With `reuse`, every retirement scans, so that blocks are reused within the execution. Without,
 /// none does, so that the scan's fence cannot stand in for an ordering that is missing elsewhere.
@@ -46,9 +47,10 @@ pub(super) fn execution(helper_rounds: usize, reuse: bool, run: impl FnOnce()) {
     HELPER_ROUNDS.set(helper_rounds);
     LIVE_BLOCKS.set(0);
     LIVE_KEYS.set(0);
+    LIVE_WAKERS.set(0);
     Detached::new().attach();
     run();
-    assert_eq!(LIVE_KEYS.get(), 0, "keys outlived their lock");
+    assert_eq!((LIVE_KEYS.get(), LIVE_WAKERS.get()), (0, 0), "keys and wakers left");
     // The checker's statics are gone by the time it destroys thread-locals.
     release_thread();
     assert_eq!((LIVE_BLOCKS.get(), records()), (0, 0), "blocks and records left");
@@ -212,8 +214,20 @@ impl<K> Drop for Inside<K> {
 }
 
 /// A waker that orders nothing, so that it cannot hide a missing ordering.
-#[derive(Default)]
 struct Wakes(atomic::AtomicUsize);
+
+impl Default for Wakes {
+    fn default() -> Self {
+        LIVE_WAKERS.set(LIVE_WAKERS.get() + 1);
+        Wakes(0.into())
+    }
+}
+
+impl Drop for Wakes {
+    fn drop(&mut self) {
+        LIVE_WAKERS.set(LIVE_WAKERS.get() - 1);
+    }
+}
 
 impl Wake for Wakes {
     fn wake(self: Arc<Self>) {

@@ -91,16 +91,16 @@ fn a_slow_nudger_may_take_a_waker_that_was_left_after_its_nudge() {
     });
 }
 
+fn leave_work<'a>(inbox: &'a Inbox<char>, line: &Witness) -> Option<Unfinished<'a, char>> {
+    let (role, _) = inbox.announce(None)?;
+    line.touch();
+    assert!(inbox.announce(None).is_none());
+    let Released::Unfinished(work) = role.release() else { panic!("the inbox was dirty") };
+    Some(work)
+}
+
 #[test]
 fn resuming_work_that_looks_like_ours_but_was_left_by_a_later_helper() {
-    fn leave_work<'a>(inbox: &'a Inbox<char>, line: &Witness) -> Option<Unfinished<'a, char>> {
-        let (role, _) = inbox.announce(None)?;
-        line.touch();
-        assert!(inbox.announce(None).is_none());
-        let Released::Unfinished(work) = role.release() else { panic!("the inbox was dirty") };
-        Some(work)
-    }
-
     model_with(1, || {
         let (inbox, line) = (Arc::new(Shared(Inbox::new())), Witness::new());
         let work = leave_work(&inbox.0, &line).unwrap();
@@ -110,5 +110,15 @@ fn resuming_work_that_looks_like_ours_but_was_left_by_a_later_helper() {
             line.touch();
         }
         later.join();
+    });
+}
+
+#[test]
+fn clearing_does_not_take_a_later_helpers_work_from_it() {
+    model_with(1, || {
+        let (inbox, line) = (Inbox::new(), Witness::new());
+        let [earlier, later] = [(); 2].map(|()| leave_work(&inbox, &line).unwrap());
+        assert!(earlier.clear().is_none());
+        assert!(later.resume().is_some());
     });
 }

@@ -62,22 +62,17 @@ impl<S> Round<'_, S> {
 
     #[inline]
     fn file(&mut self, ticket: Ticket<S>, hazard: &mut Hazard) {
+        if ticket.is_cancelled() {
+            return self.debts.spent.push_back(ticket);
+        }
         let same = self.same();
         // Rule 2 once more: the request's session may have begun since it looked.
-        let join = |_: &mut Self, head: Option<Head<'_, S>>| {
-            let Some(mut head) = head else { return Err(Step::Again) };
+        let seats = self.with_head(hazard, |_, head| {
+            let mut head = head?;
             let joins = head.state().has_leader()
                 && ticket.key().is_some_and(|key| head.session_is(|current| same(current, key)));
-            Ok(joins.then(|| head.join_for_others(1)).flatten())
-        };
-        let seats = loop {
-            if ticket.is_cancelled() {
-                return self.debts.spent.push_back(ticket);
-            }
-            if let Ok(seats) = self.with_head(hazard, join) {
-                break seats;
-            }
-        };
+            joins.then(|| head.join_for_others(1))?
+        });
         match seats {
             None => self.groups.push(ticket, same, &mut self.debts.spent),
             Some(seats) => {
@@ -123,6 +118,7 @@ impl<S> Round<'_, S> {
         }
 
         // Rule 5: the first group's session begins, under the key of its oldest request.
+        // It is born with `CONFLICT` if others wait, only to save the next step an atomic write.
         let others = self.groups.len() > 1;
         let Some(oldest) = self.groups.oldest_mut() else { unreachable!("just seen") };
         match head.succeed(Snapshot::IDLE_AND_CLOSED, oldest.key_mut(), size, others) {

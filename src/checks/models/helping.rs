@@ -1,7 +1,7 @@
 //! Taking, keeping and passing on the helper's role. With one round, every overlap passes it on.
 
 use super::model_with;
-use crate::checks::harness::{Counted, Room, serve, spawn};
+use crate::checks::harness::{Counted, LIVE_KEYS, Room, serve, spawn};
 
 #[test]
 fn giving_up_the_role_against_a_new_announcement() {
@@ -153,5 +153,18 @@ fn a_new_waker_makes_up_for_one_that_has_panicked() {
         cancelling.join();
         serve([leaving.join()]);
         room.assert_idle();
+    });
+}
+
+#[test]
+fn a_last_round_that_leaves_nobody_waiting_leaves_no_request_behind() {
+    model_with(1, || {
+        let room = Room::<Counted>::new();
+        let _holder = room.hold('A');
+        let cancelled = room.request('B');
+        let thread = spawn(move || drop(cancelled));
+        drop(room.request('C'));
+        thread.join();
+        assert_eq!(LIVE_KEYS.get(), 1);
     });
 }

@@ -253,3 +253,20 @@ fn setting_conflict_against_an_entrants_adjournment() {
         serve([waiter]);
     });
 }
+
+#[test]
+fn a_helpers_look_at_the_head_against_entrants_who_saw_the_line_empty() {
+    model(|| {
+        let room = Room::<char>::new();
+        let holder = room.hold('A');
+        let other = room.clone();
+        let thread = spawn(move || {
+            drop(holder);
+            drop(other.try_enter('B'));
+            other.try_enter('C')
+        });
+        let waiter = room.request('D');
+        drop(thread.join());
+        serve([waiter]);
+    });
+}
