@@ -408,6 +408,19 @@ fn a_slow_comparison_holds_up_nobody_and_keeps_its_key() {
 }
 
 #[test]
+fn a_try_looks_again_if_the_session_changes_during_its_comparison() {
+    let (gme, keys) = lock();
+    drop(gme.try_enter(keys.of('A')));
+    let (other, b) = (gme.clone(), keys.of('B'));
+    once(Call::Eq('A', 'A'), move || assert!(other.try_enter(b).is_some()));
+    let a = gme.clone().try_enter_owned(keys.of('A')).expect("the lock is idle");
+
+    let _line = ['B', 'C'].map(|session| waiting(gme.enter(keys.of(session))));
+    once(Call::Eq('A', 'B'), || drop(a));
+    assert!(gme.try_enter(keys.of('B')).is_some(), "its leader is inside");
+}
+
+#[test]
 fn a_slow_drop_of_a_key_holds_up_nobody() {
     for stall in ['A', 'B'] {
         let (gme, keys) = lock();

@@ -86,6 +86,7 @@ impl<'a, S> Head<'a, S> {
     /// For the helper only (L4), which is why the flags cannot change between the look and the write.
     pub(crate) fn withdraw_conflict(&mut self) {
         let state = self.state();
+        // Nothing reads an adjourned node's `CONFLICT`. It stays only so that the states are few.
         if state.has_conflict() && !state.is_adjourned() {
             self.node(|node, _| node.state.withdraw_conflict());
         }
@@ -111,7 +112,8 @@ impl<'a, S> Head<'a, S> {
         match self.node(|node, _| draft.link(&node.next)) {
             Ok(new) => {
                 self.advance(new);
-                // No fence is needed: the node cannot be retired before our seats are given up.
+                // This spares the thread's next entry a fence, and needs none itself: the node
+                // cannot be retired before our seats are given up.
                 self.hazard.publish(new.as_ptr());
                 self.node = new;
                 // SAFETY: the node is the head now, and counts `size` holders.
@@ -127,10 +129,12 @@ impl<'a, S> Head<'a, S> {
 
     /// Moves the head past this node if anybody has appended to it, and says whether one has.
     pub(crate) fn finish_append(&mut self, adjourned: Snapshot) -> bool {
+        // As in the paper, the flag only spares a latecomer a CAS on the head that would fail.
         if adjourned.is_retired() {
             return true;
         }
-        // Acquire: pairs with `Draft::link`, so that `advance` passes on what that published.
+        // Acquire: pairs with `Draft::link`, so that `advance` passes on what that published. loom
+        // cannot check this: its fence in `protect` also acquires other threads' relaxed loads.
         let next = NonNull::new(self.node(|node, _| node.next.load(Acquire)));
         next.map(|next| self.advance(next)).is_some()
     }

@@ -116,7 +116,8 @@ impl Pool {
     pub(super) fn release_unprotected(&mut self, slots: impl Iterator<Item = *mut u8>) {
         // Pairs with the fence in `Hazard::protect`, which argues both outcomes.
         fence(SeqCst);
-        // The low bits of a hazard may be its source's flags.
+        // The low bits of a hazard may be its source's flags. Only the inbox has any, and it
+        // protects for the sake of provenance, which no checker here can see.
         self.hazards.extend(slots.map(|slot| slot.addr() & !7));
         self.hazards.sort_unstable();
         self.retired = 0;

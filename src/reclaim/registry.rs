@@ -163,7 +163,7 @@ impl Registry {
         let mut upcoming = self.first.swap(ptr::null_mut(), Acquire);
         // Release and Acquire pair with `counted`: a thread that registers from now on sees the
         // swap. One that is already counted may have read any record, so all stay for now.
-        // Weaker orderings would risk only a link's provenance, which no checker here can see.
+        // All this is for the sake of its link's provenance, which no checker here can see.
         let may_free = self.gate.fetch_add(0, AcqRel) < VISITOR;
         if !may_free {
             self.gate.fetch_or(DUE, Relaxed);

@@ -4,6 +4,7 @@ use loom::sync::Arc;
 
 use super::model;
 use crate::checks::harness::{Counted, Key, Room, serve, spawn, spawn_fresh};
+use crate::reclaim::Hazard;
 use crate::reclaim::checking::records;
 
 /// Three switches: enough for the first node to be retired, released and used again.
@@ -69,6 +70,20 @@ fn a_thread_that_registers_and_ends_against_scans() {
         visitor.join();
         assert_eq!(records(), 1, "a finished thread's record is left");
         room.assert_idle();
+    });
+}
+
+#[test]
+fn a_sweep_that_a_scan_interrupts_is_repeated() {
+    model(|| {
+        let room = Room::<char>::new();
+        drop(room.hold('A'));
+        let ending = spawn_fresh(|| drop(Hazard::borrow()));
+        // It goes first, without that costing a preemption.
+        loom::thread::yield_now();
+        drop(room.try_enter('B'));
+        ending.join();
+        assert_eq!(records(), 1, "a finished thread's record is left");
     });
 }
 

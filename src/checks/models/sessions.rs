@@ -35,14 +35,18 @@ fn two_appenders() {
 
 #[test]
 fn two_appenders_of_one_session_both_enter_at_once() {
-    model(|| {
+    fn run(first_entry: bool) {
         let room = Room::<Counted>::new();
-        drop(room.hold('A'));
+        if !first_entry {
+            drop(room.hold('A'));
+        }
         let other = room.clone();
         let thread = spawn(move || other.hold('B'));
         let (ours, theirs) = (room.hold('B'), thread.join());
         assert!(ours.is_leader() != theirs.is_leader());
-    });
+    }
+    model(|| run(true));
+    model(|| run(false));
 }
 
 #[test]
