@@ -2,7 +2,7 @@
 
 const USAGE: &str = "usage: cargo bench -- [--full | --once] [--one-worker] [FILTER...]
   --full         more rounds and the whole sweep; given alone, redraws the charts
-  --once         one brief round, to see that everything runs
+  --once         one brief round of all that, to see that everything runs
   --one-worker   one tokio worker and not two, so that no wake crosses cores
   FILTER         only the rows whose name contains it, such as \"paper 48x8\"";
 

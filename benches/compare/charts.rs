@@ -6,6 +6,7 @@ use std::path::Path;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
+use crate::figure;
 use crate::measure::Spread;
 use crate::plan::SWEEP_TASKS;
 use crate::workload::Workload;
@@ -36,15 +37,14 @@ const COLOURS: [RGBColor; 5] = [
     RGBColor(204, 121, 167),
 ];
 
-pub fn draw(bars: &[Bar], tasks: &[Panel], threads: &[Panel]) -> Drawn {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/charts");
-    std::fs::create_dir_all(&folder)?;
+pub fn draw(folder: &Path, bars: &[Bar], tasks: &[Panel], threads: &[Panel]) -> Drawn {
+    std::fs::create_dir_all(folder)?;
     headline(&folder.join("headline.svg"), bars)?;
     let tokio_title =
         "The paper's workload on 2 tokio workers (with 1 session, the peers' read locks)";
     sweep(&folder.join("tasks.svg"), tokio_title, "tasks", tasks)?;
     sweep(&folder.join("threads.svg"), "The paper's workload on threads", "threads", threads)?;
-    println!("\nRedrew the charts in {}", folder.display());
+    println!("\nDrew the charts in {}", folder.display());
     Ok(())
 }
 
@@ -69,7 +69,8 @@ fn headline(path: &Path, bars: &[Bar]) -> Drawn {
     }
     for (row, Bar { workload, peer, ratio }) in bars.iter().enumerate() {
         let y = row as f64;
-        let [low, median, high] = [ratio.low, ratio.median, ratio.high].map(f64::log2);
+        let [low, median, high] =
+            [ratio.low, ratio.median, ratio.high].map(|it| it.log2().clamp(-1.5, 6.0));
         let colour = COLOURS[usize::from(median < 0.0)];
         chart.draw_series([Rectangle::new(
             [(0.0, y - 0.33), (median, y + 0.33)],
@@ -77,10 +78,24 @@ fn headline(path: &Path, bars: &[Bar]) -> Drawn {
         )])?;
         chart.draw_series(LineSeries::new([(low, y), (high, y)], BLACK.stroke_width(2)))?;
         let (right, middle) = chart.backend_coord(&(high.max(0.0), y));
-        root.draw_text(&format!("{:.2}x", ratio.median), &text(HPos::Left), (right + 6, middle))?;
+        root.draw_text(
+            &format!("{}x", figure(ratio.median)),
+            &text(HPos::Left),
+            (right + 6, middle),
+        )?;
         root.draw_text(&format!("{workload}, vs {peer}"), &text(HPos::Right), (230, middle))?;
     }
     Ok(root.present()?)
+}
+
+/// Only 1, 2 and 5 of each decade, since the others would overlap.
+fn log_label(value: &f64) -> String {
+    let value = *value as f32;
+    if format!("{value:e}").starts_with(['1', '2', '5']) {
+        value.to_string()
+    } else {
+        String::new()
+    }
 }
 
 fn sweep(path: &Path, title: &str, unit: &str, panels: &[Panel]) -> Drawn {
@@ -93,8 +108,10 @@ fn sweep(path: &Path, title: &str, unit: &str, panels: &[Panel]) -> Drawn {
         legend.draw_text(name, &(FONT, 17).into(), (left + 32, 10))?;
     }
 
-    let speeds = panels.iter().flat_map(|panel| panel.points.iter().flatten());
-    let (least, most) = speeds.fold((f64::MAX, 0.0), |(a, b), &speed| (speed.min(a), speed.max(b)));
+    // A brief round may see no passage, which a log scale has no place for.
+    let speeds =
+        panels.iter().flat_map(|panel| panel.points.iter().flatten().map(|it| it.max(1.0)));
+    let (least, most) = speeds.fold((f64::MAX, 0.0), |(a, b), speed| (speed.min(a), speed.max(b)));
     for (area, panel) in grid.split_evenly((3, 4)).iter().zip(panels) {
         let Workload { sessions, skewed, .. } = panel.workload;
         let plural = if sessions == 1 { "" } else { "s" };
@@ -108,14 +125,17 @@ fn sweep(path: &Path, title: &str, unit: &str, panels: &[Panel]) -> Drawn {
                 0..SWEEP_TASKS.len() - 1,
                 (0.7e-6 * least..1.4e-6 * most).log_scale(),
             )?;
-        (chart.configure_mesh().max_light_lines(0).bold_line_style(GRID).label_style((FONT, 13)))
+        // Asked for no light lines at all, plotters never returns.
+        (chart.configure_mesh().max_light_lines(1).light_line_style(TRANSPARENT))
+            .bold_line_style(GRID)
+            .label_style((FONT, 13))
             .x_label_formatter(&|at| SWEEP_TASKS[*at].to_string())
-            .y_label_formatter(&|millions| format!("{}", *millions as f32))
+            .y_label_formatter(&log_label)
             .x_desc(unit)
             .y_desc("million passages a second")
             .draw()?;
         for (at, colour) in COLOURS.into_iter().enumerate().take(panel.names.len()).rev() {
-            let line = panel.points.iter().map(|speeds| speeds[at] / 1e6).enumerate();
+            let line = panel.points.iter().map(|speeds| speeds[at].max(1.0) / 1e6).enumerate();
             chart.draw_series(LineSeries::new(
                 line,
                 colour.stroke_width(if at == 0 { 3 } else { 2 }),

@@ -13,6 +13,7 @@ mod plan;
 mod workload;
 
 use std::error::Error;
+use std::path::Path;
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
@@ -35,8 +36,11 @@ fn figure(value: f64) -> String {
 }
 
 fn rate(per_second: f64) -> String {
-    let (unit, scale) = if per_second < 1e6 { ("k", 1e3) } else { ("M", 1e6) };
-    format!("{} {unit}", figure(per_second / scale))
+    match per_second {
+        ..1e3 => figure(per_second),
+        ..1e6 => format!("{} k", figure(per_second / 1e3)),
+        _ => format!("{} M", figure(per_second / 1e6)),
+    }
 }
 
 impl Bench {
@@ -173,10 +177,15 @@ fn main() -> Result<(), Box<dyn Error>> {
         return Ok(());
     }
     bench.waits();
-    if bench.options.mode == Mode::Full {
+    let folder = match bench.options.mode {
+        Mode::Once => Some(Path::new(env!("CARGO_TARGET_TMPDIR")).join("charts")),
+        Mode::Short => None,
+        Mode::Full => Some(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/charts")),
+    };
+    if let Some(folder) = folder {
         let (tasks, threads) = (bench.sweep(Kind::Paper), bench.sweep(Kind::Threads));
         if bench.options.filters.is_empty() && bench.options.workers == 2 {
-            charts::draw(&bars, &tasks, &threads)?;
+            charts::draw(&folder, &bars, &tasks, &threads)?;
         }
     }
     Ok(())
