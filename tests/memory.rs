@@ -24,6 +24,7 @@ fn memory_follows_the_live_waiters() {
     sessions_that_pass_through_a_short_line_leave_nothing();
     a_burst_is_given_back();
     finished_threads_are_given_back();
+    a_thread_that_stalls_as_it_ends_holds_nobodys_memory_back();
 }
 
 fn warm_passages_allocate_nothing() {
@@ -122,5 +123,22 @@ fn finished_threads_are_given_back() {
         }));
         threads.into_iter().for_each(|thread| thread.join().unwrap());
     });
+    assert!(growth < FLAT, "{growth} bytes");
+}
+
+fn a_thread_that_stalls_as_it_ends_holds_nobodys_memory_back() {
+    static STALL: Barrier = Barrier::new(2);
+    let ending = thread::spawn(|| {
+        drop(Gme::new().blocking_enter(0));
+        // A thread's record has cache lines of its own, and is freed in the middle of a sweep.
+        heap::BEFORE_FREE.set(Some(|layout| {
+            (layout.align() == 64).then(|| (STALL.wait(), STALL.wait())).is_some()
+        }));
+    });
+    let gme = Gme::new();
+    STALL.wait();
+    let growth = heap::growth(|| (0..50_000).for_each(|n| drop(gme.blocking_enter(n))));
+    STALL.wait();
+    ending.join().unwrap();
     assert!(growth < FLAT, "{growth} bytes");
 }

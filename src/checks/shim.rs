@@ -13,7 +13,7 @@ pub(crate) use checker::thread;
 std::thread_local! {
     pub(super) static HELPER_ROUNDS: Cell<usize> = const { Cell::new(2) };
     pub(super) static SCAN_THRESHOLD: Cell<usize> = const { Cell::new(1) };
-    /// Nodes and requests that have been made, and neither freed nor made reusable.
+    /// Nodes, requests and records that have been made, and neither freed nor made reusable.
     pub(super) static LIVE_BLOCKS: Cell<usize> = const { Cell::new(0) };
 }
 

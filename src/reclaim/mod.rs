@@ -7,8 +7,8 @@
 //! - **R2.** A retired block is reused or freed only after a scan, begun after its retirement, has
 //!   found it in no slot. So a block that [`Hazard::protect`] returned stays valid until the slot
 //!   changes.
-//! - **R3.** Records are unlinked and freed only by the sweeper, while nobody scans. It frees none
-//!   that a registering thread may have seen.
+//! - **R3.** Records are unlinked and freed only by the one sweeper. It frees an unlinked record
+//!   only once every visitor that may have seen it has left.
 
 #[cfg(all(test, any(gme_loom, gme_shuttle)))]
 pub(crate) mod checking;

@@ -103,7 +103,6 @@ impl Pool {
 
     #[cold]
     fn scan(&mut self, registry: &Registry, threshold: usize) {
-        // During a sweep the visit is refused, and the next retirement tries again.
         registry.visit(|hazards| {
             self.release_unprotected(hazards);
             // AddressSanitizer sees a use after free only if the block really is freed.

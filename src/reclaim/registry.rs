@@ -1,23 +1,25 @@
 //! The list of all hazard slots. It grows and shrinks with the threads, and nobody waits for it.
 //!
-//! Scans visit the list together. Unlinking needs the list alone, so a finished record only marks
-//! a sweep as due, and whoever finds the list without visitors does it.
+//! Scans may visit the list at any time, so a thread that stalls here keeps no other from reusing
+//! its blocks. A finished record marks a sweep as due, and whoever finds the list without visitors
+//! does it. The sweeper unlinks such records, and frees them once it finds no visitor again.
 
-use std::iter;
 use std::ptr::{self, NonNull};
+use std::{iter, mem};
 
 use super::pool::Pool;
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use crate::sync::{AtomicBool, AtomicPtr, AtomicUsize, UnsafeCell, const_fn};
+use crate::sync::{AtomicBool, AtomicPtr, AtomicUsize, Canary, UnsafeCell, const_fn};
 
 /// One thread's hazard slot and pool, on cache lines of its own.
 #[repr(align(64))]
 pub(super) struct Record {
     pub(super) slot: AtomicPtr<u8>,
     pub(super) pool: UnsafeCell<Pool>,
-    /// Written before the record is pushed, and read while it is linked.
-    next: UnsafeCell<*mut Record>,
+    /// Always an older record, which acquiring `first` has covered. So it needs no ordering.
+    next: AtomicPtr<Record>,
     finished: AtomicBool,
+    canary: Canary,
 }
 
 /// How long a caller may be kept sweeping by records that finish meanwhile.
@@ -38,8 +40,15 @@ pub(super) struct Registry {
     first: AtomicPtr<Record>,
     gate: AtomicUsize,
     len: AtomicUsize,
-    /// Finished threads' blocks that a slot still named at the last sweep. The sweeper's.
-    orphans: UnsafeCell<Pool>,
+    orphans: UnsafeCell<Orphans>,
+}
+
+/// What finished threads have left. The sweeper's.
+struct Orphans {
+    /// The blocks that a slot still named at the last sweep.
+    pool: Pool,
+    /// Unlinked, but a visitor may still be reading them.
+    records: Vec<NonNull<Record>>,
 }
 
 // SAFETY: `orphans` is used by one sweeper at a time, and holds only memory that any thread may free.
@@ -52,7 +61,7 @@ impl Registry {
                 first: AtomicPtr::new(ptr::null_mut()),
                 gate: AtomicUsize::new(0),
                 len: AtomicUsize::new(0),
-                orphans: UnsafeCell::new(Pool::new()),
+                orphans: UnsafeCell::new(Orphans { pool: Pool::new(), records: Vec::new() }),
             }
         }
     }
@@ -67,26 +76,22 @@ impl Registry {
         let record = NonNull::from(Box::leak(Box::new(Record {
             slot: AtomicPtr::new(ptr::null_mut()),
             pool: UnsafeCell::new(Pool::new()),
-            next: UnsafeCell::new(ptr::null_mut()),
+            next: AtomicPtr::new(ptr::null_mut()),
             finished: AtomicBool::new(false),
+            canary: Canary::new(),
         })));
         self.len.fetch_add(1, Relaxed);
-        // Counted even during a sweep, so that the record we link to is not freed and replaced by
-        // another at its address, which would leave us a pointer with the wrong provenance.
-        // SAFETY: the record is new.
-        self.counted(|_| unsafe { self.push(record) });
-        record
-    }
-
-    /// # Safety
-    /// The record is allocated and not linked.
-    unsafe fn push(&self, record: NonNull<Record>) {
-        // Release: pairs with the loads of `first` in `hazards` and `sweep`, for the record.
-        let _ = self.first.fetch_update(Release, Relaxed, |first| {
-            // SAFETY: nobody else follows the link of a record that is not linked.
-            unsafe { record.as_ref().next.with_mut(|next| *next = first) };
-            Some(record.as_ptr())
+        // As a visitor, so that the record we link to is not freed and replaced by another at its
+        // address, which would leave us a pointer with the wrong provenance.
+        self.counted(|| {
+            // Release: pairs with the loads of `first` in `records`, for the record.
+            let _ = self.first.fetch_update(Release, Relaxed, |first| {
+                // SAFETY: the record is ours, and not finished.
+                unsafe { record.as_ref() }.next.store(first, Relaxed);
+                Some(record.as_ptr())
+            });
         });
+        record
     }
 
     /// Gives a record up, to be freed by the next sweep.
@@ -104,43 +109,45 @@ impl Registry {
         while self.sweep_if_due() && sweep == Sweep::UntilClean {}
     }
 
-    /// Lends `scan` the published hazards, unless a sweep is under way.
+    /// Lends `scan` the published hazards.
     pub(super) fn visit(&self, scan: impl FnOnce(&mut dyn Iterator<Item = *mut u8>)) {
-        self.counted(|sweeping| {
-            if !sweeping {
-                // SAFETY: no sweep starts while we are counted.
-                scan(&mut unsafe { self.hazards() });
-            }
-        });
+        // SAFETY: we are a visitor.
+        self.counted(|| scan(&mut unsafe { self.hazards() }));
     }
 
-    /// Runs `visit` as a visitor, and tells it whether a sweep is under way.
-    fn counted(&self, visit: impl FnOnce(bool)) {
-        // Acquire: pairs with the sweeper's releases of the gate, for the links it rewrote and as
-        // `sweep` explains.
-        visit(self.gate.fetch_add(VISITOR, Acquire) & SWEEPING != 0);
-        // Release: pairs with the CAS in `sweep_if_due`, so our reads come before it frees records.
+    fn counted(&self, visit: impl FnOnce()) {
+        // Acquire: pairs with the look at the gate in `sweep`, so that we reach no record it frees.
+        self.gate.fetch_add(VISITOR, Acquire);
+        visit();
+        // Release: pairs with that same look, so our reads come before it frees records.
         if self.gate.fetch_sub(VISITOR, Release) == VISITOR | DUE {
             self.sweep_if_due();
         }
     }
 
-    /// Every record's slot. Reads nothing before its first item is asked for.
+    /// The linked records, newest first. Reads nothing before its first item is asked for.
     ///
     /// # Safety
-    /// The caller is a visitor or the sweeper for as long as it uses the iterator (R3).
-    unsafe fn hazards(&self) -> impl Iterator<Item = *mut u8> {
+    /// The caller is a visitor or the sweeper for as long as it uses the iterator and its items (R3).
+    unsafe fn records(&self) -> impl Iterator<Item = NonNull<Record>> {
         let mut upcoming = None;
         iter::from_fn(move || {
-            // Acquire: pairs with `push`.
-            let record = upcoming.unwrap_or_else(|| self.first.load(Acquire));
-            // SAFETY: linked records stay allocated, and their links unchanged (R3).
-            let record = unsafe { record.as_ref() }?;
-            // SAFETY: as above.
-            upcoming = Some(record.next.with(|next| unsafe { *next }));
-            // Acquire: pairs with `Hazard::publish`.
-            Some(record.slot.load(Acquire))
+            // Acquire: pairs with `register`.
+            let record = NonNull::new(upcoming.unwrap_or_else(|| self.first.load(Acquire)))?;
+            // SAFETY: a record that we can reach stays allocated (R3).
+            let shared = unsafe { record.as_ref() };
+            upcoming = Some(shared.next.load(Relaxed));
+            shared.canary.read();
+            Some(record)
         })
+    }
+
+    /// # Safety
+    /// As for [`records`](Self::records).
+    unsafe fn hazards(&self) -> impl Iterator<Item = *mut u8> {
+        // Acquire: pairs with `Hazard::publish`.
+        // SAFETY: the caller's promise.
+        unsafe { self.records().map(|record| record.as_ref().slot.load(Acquire)) }
     }
 
     /// Returns whether it swept.
@@ -148,9 +155,9 @@ impl Registry {
         // Acquire: pairs with every release of the gate.
         let alone = self.gate.compare_exchange(DUE, SWEEPING, Acquire, Relaxed).is_ok();
         if alone {
-            // SAFETY: the CAS found no visitor and no sweeper, and now turns scans and sweeps away.
+            // SAFETY: the CAS found no sweeper, and now turns others away.
             self.orphans.with_mut(|orphans| unsafe { self.sweep(&mut *orphans) });
-            // Release: pairs with the next visit or sweep.
+            // Release: pairs with the next sweep.
             self.gate.fetch_sub(SWEEPING, Release);
         }
         alone
@@ -158,35 +165,41 @@ impl Registry {
 
     /// # Safety
     /// The caller is the sweeper.
-    unsafe fn sweep(&self, orphans: &mut Pool) {
-        // Acquire: pairs with `push`. Nobody scans while the live records are off the list.
-        let mut upcoming = self.first.swap(ptr::null_mut(), Acquire);
-        // Release and Acquire pair with `counted`: a thread that registers from now on sees the
-        // swap. One that is already counted may have read any record, so all stay for now.
-        // All this is for the sake of its link's provenance, which no checker here can see.
-        let may_free = self.gate.fetch_add(0, AcqRel) < VISITOR;
-        if !may_free {
+    unsafe fn sweep(&self, orphans: &mut Orphans) {
+        let mut link = &self.first;
+        // SAFETY: the caller is the sweeper.
+        for pointer in unsafe { self.records() } {
+            // SAFETY: only the sweeper frees a record.
+            let record = unsafe { pointer.as_ref() };
+            // Acquire: pairs with `finish`.
+            if record.finished.load(Acquire) {
+                let next = record.next.load(Relaxed);
+                if link.compare_exchange(pointer.as_ptr(), next, Relaxed, Relaxed).is_ok() {
+                    // SAFETY: a finished record's pool is the sweeper's (R1).
+                    record.pool.with_mut(|pool| orphans.pool.adopt(unsafe { &mut *pool }));
+                    orphans.records.push(pointer);
+                    continue;
+                }
+                // A new record has come in front of it.
+                self.gate.fetch_or(DUE, Relaxed);
+            }
+            link = &record.next;
+        }
+
+        // Release and Acquire pair with `counted`: a later visitor sees the new links, and an
+        // earlier one is either done or still counted.
+        if self.gate.fetch_add(0, AcqRel) < VISITOR {
+            for record in mem::take(&mut orphans.records) {
+                // SAFETY: nobody can reach it any more (R3), and `register` boxed it.
+                let record = unsafe { Box::from_raw(record.as_ptr()) };
+                record.canary.kill();
+                self.len.fetch_sub(1, Relaxed);
+            }
+        } else {
             self.gate.fetch_or(DUE, Relaxed);
         }
-        while let Some(record) = NonNull::new(upcoming) {
-            // SAFETY: only the sweeper frees a record or rewrites its link (R3).
-            let shared = unsafe { record.as_ref() };
-            // SAFETY: as above.
-            upcoming = shared.next.with(|next| unsafe { *next });
-            // Acquire: pairs with `finish`.
-            if may_free && shared.finished.load(Acquire) {
-                // SAFETY: a finished record is the sweeper's (R1), and `register` boxed it.
-                let record = unsafe { Box::from_raw(record.as_ptr()) };
-                // SAFETY: as above.
-                record.pool.with_mut(|pool| orphans.adopt(unsafe { &mut *pool }));
-                self.len.fetch_sub(1, Relaxed);
-            } else {
-                // SAFETY: the swap unlinked it.
-                unsafe { self.push(record) };
-            }
-        }
         // SAFETY: the caller is the sweeper.
-        orphans.release_unprotected(unsafe { self.hazards() });
-        orphans.shrink_to(0);
+        orphans.pool.release_unprotected(unsafe { self.hazards() });
+        orphans.pool.shrink_to(0);
     }
 }

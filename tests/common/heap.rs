@@ -14,6 +14,8 @@ static BYTES: AtomicIsize = AtomicIsize::new(0);
 
 thread_local! {
     static ALLOCATIONS: Cell<usize> = const { Cell::new(0) };
+    /// Runs before each release on this thread, until it returns `true`.
+    pub static BEFORE_FREE: Cell<Option<fn(Layout) -> bool>> = const { Cell::new(None) };
 }
 
 // SAFETY: every call goes to the system allocator unchanged.
@@ -26,6 +28,9 @@ unsafe impl GlobalAlloc for Counting {
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        if let Ok(Some(hook)) = BEFORE_FREE.try_with(Cell::take) {
+            BEFORE_FREE.set((!hook(layout)).then_some(hook));
+        }
         BYTES.fetch_sub(layout.size() as isize, Relaxed);
         // SAFETY: the caller's promise.
         unsafe { System.dealloc(block, layout) }

@@ -74,6 +74,7 @@ async fn a_request_in_line_that_is_put_aside_does_not_take_the_switch_from_its_s
     assert_eq!(timeout(secs(6), &mut own).await.unwrap().unwrap().disc, "A");
 }
 
+#[cfg(feature = "tokio")] // For its paused clock.
 #[tokio::test(start_paused = true)]
 async fn time_in_which_a_switch_lay_abandoned_is_not_time_spent_switching() {
     let (jukebox, _) = jukebox();
