@@ -12,10 +12,12 @@ struct Counting;
 static HEAP: Counting = Counting;
 static BYTES: AtomicIsize = AtomicIsize::new(0);
 
+/// Runs before each release on its thread, until it returns `true`.
+pub type Hook = fn(Layout) -> bool;
+
 thread_local! {
     static ALLOCATIONS: Cell<usize> = const { Cell::new(0) };
-    /// Runs before each release on this thread, until it returns `true`.
-    pub static BEFORE_FREE: Cell<Option<fn(Layout) -> bool>> = const { Cell::new(None) };
+    pub static BEFORE_FREE: Cell<Option<Hook>> = const { Cell::new(None) };
 }
 
 // SAFETY: every call goes to the system allocator unchanged.
