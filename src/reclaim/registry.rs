@@ -84,12 +84,17 @@ impl Registry {
         // As a visitor, so that the record we link to is not freed and replaced by another at its
         // address, which would leave us a pointer with the wrong provenance.
         self.counted(|| {
-            // Release: pairs with the loads of `first` in `records`, for the record.
-            let _ = self.first.fetch_update(Release, Relaxed, |first| {
+            let mut first = self.first.load(Relaxed);
+            // Not `fetch_update`: shuttle's does not look again after a closure that uses an atomic.
+            loop {
                 // SAFETY: the record is ours, and not finished.
                 unsafe { record.as_ref() }.next.store(first, Relaxed);
-                Some(record.as_ptr())
-            });
+                // Release: pairs with the load of `first` in `records`, for the record.
+                match self.first.compare_exchange(first, record.as_ptr(), Release, Relaxed) {
+                    Ok(_) => break,
+                    Err(now) => first = now,
+                }
+            }
         });
         record
     }
