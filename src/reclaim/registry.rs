@@ -122,6 +122,7 @@ impl Registry {
 
     fn counted(&self, visit: impl FnOnce()) {
         // Acquire: pairs with the look at the gate in `sweep`, so that we reach no record it frees.
+        // A scan's fence would do as well, but `register` has none, and no checker sees provenance.
         self.gate.fetch_add(VISITOR, Acquire);
         visit();
         // Release: pairs with that same look, so our reads come before it frees records.
