@@ -88,6 +88,19 @@ fn a_sweep_that_a_scan_interrupts_is_repeated() {
 }
 
 #[test]
+fn unlinking_the_first_record_against_a_new_one() {
+    model(|| {
+        let ending = spawn_fresh(|| drop(Hazard::borrow()));
+        loom::thread::yield_now();
+        // The second loan registers a spare record.
+        let [own, _spare] = [Hazard::borrow(), Hazard::borrow()];
+        drop(own);
+        ending.join();
+        assert_eq!(records(), 2, "a finished thread's record is left");
+    });
+}
+
+#[test]
 fn a_sweep_against_a_thread_that_registers_and_reads() {
     model(|| {
         let room = Room::<char>::new();
