@@ -103,14 +103,10 @@ async fn another_sessions_driver_gets_neither_the_error_nor_the_panic() {
 
 #[test]
 fn a_switch_whose_runtime_has_gone_fails_and_the_next_one_runs() {
-    let runtime = || {
-        let mut builder = tokio::runtime::Builder::new_current_thread();
-        builder.enable_time().start_paused(true).build().unwrap()
-    };
     for next in ["A", "B"] {
         let (jukebox, log) = jukebox();
-        runtime().block_on(async { drop(waiting(jukebox.enter("A"))) });
-        assert_eq!(runtime().block_on(jukebox.enter(next)).unwrap().disc, next);
+        paused_runtime().block_on(async { drop(waiting(jukebox.enter("A"))) });
+        assert_eq!(paused_runtime().block_on(jukebox.enter(next)).unwrap().disc, next);
         assert_eq!(log.switches(), format!("->A ->{next}"));
     }
 }

@@ -125,16 +125,12 @@ async fn a_stay_longer_than_their_pause_serves_rivals_who_time_out_and_retry() {
 
 #[test]
 fn a_stay_from_a_clock_that_ran_ahead_is_no_longer_for_it() {
-    let runtime = || {
-        let mut builder = tokio::runtime::Builder::new_current_thread();
-        builder.enable_time().start_paused(true).build().unwrap()
-    };
     let (jukebox, _) = staying(secs(3));
-    runtime().block_on(async {
+    paused_runtime().block_on(async {
         sleep(secs(3600)).await;
         drop(jukebox.enter("A").await);
     });
-    runtime().block_on(async {
+    paused_runtime().block_on(async {
         assert!(timeout(secs(2), jukebox.enter_exclusive()).await.is_err());
         assert!(timeout(secs(2), jukebox.enter_exclusive()).await.is_ok());
     });
