@@ -1,5 +1,4 @@
 //! What the `tracing` feature reports.
-#![cfg(all(feature = "tracing", feature = "tokio"))]
 
 #[expect(dead_code, reason = "shared with the resource tests")]
 #[path = "resource/player.rs"]
