@@ -50,46 +50,21 @@
 //! | `async_gme::resource` | info | `switched` | A switch succeeded. |
 //! | `async_gme::resource` | warn | `switch failed` | A switch failed or panicked. |
 
-mod blocking;
-mod budget;
-#[cfg(all(test, any(gme_loom, gme_shuttle)))]
+#[cfg(any(test, doctest))]
 mod checks;
-mod clock;
-#[cfg(doctest)]
-mod compile_fail;
-mod duty;
-mod enter;
-mod foreign;
 mod gme;
-mod guard;
 mod line;
 mod list;
-#[cfg(all(test, not(any(gme_loom, gme_shuttle))))]
-mod overflow_tests;
-mod raw;
+mod platform;
 mod reclaim;
 mod resource;
-mod sync;
 mod tied;
-mod trace;
 
-pub use enter::{Enter, EnterExclusive, EnterExclusiveOwned, EnterOwned};
-pub use gme::Gme;
-pub use guard::{ExclusiveGuard, Guard, OwnedExclusiveGuard, OwnedGuard};
+pub use gme::enter::{Enter, EnterExclusive, EnterExclusiveOwned, EnterOwned};
+pub use gme::guard::{ExclusiveGuard, Guard, OwnedExclusiveGuard, OwnedGuard};
+pub use gme::lock::Gme;
 pub use resource::{
     ExclusiveResourceGuard, OwnedExclusiveResourceGuard, OwnedResourceGuard, Resource,
     ResourceFuture, ResourceGuard, ResourceStats, Switch, SwitchError,
 };
 pub use tied::Tied;
-
-#[cfg(doctest)]
-#[doc = include_str!("../README.md")]
-mod readme {}
-
-#[cfg(doctest)]
-#[doc = include_str!("../docs/recipes.md")]
-mod recipes {}
-
-#[cfg(doctest)]
-#[doc = include_str!("../docs/guarantees.md")]
-mod guarantees {}

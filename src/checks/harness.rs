@@ -7,9 +7,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, atomic};
 use std::task::{Context, Poll, Wake, Waker};
 
+use super::records::{Detached, records, release_thread};
 use super::shim::{HELPER_ROUNDS, LIVE_BLOCKS, SCAN_THRESHOLD, UnsafeCell, thread};
-use crate::reclaim::checking::{Detached, records, release_thread};
-use crate::{Gme, blocking};
+use crate::gme::blocking;
+use crate::gme::guard::{OwnedExclusiveGuard, OwnedGuard};
+use crate::gme::lock::Gme;
 
 pub(super) trait Key: From<char> + Eq + Hash + Send + Sync + 'static {}
 
@@ -114,8 +116,8 @@ impl<K> Clone for Room<K> {
 }
 
 enum AnyGuard<K> {
-    Shared(crate::OwnedGuard<K>),
-    Exclusive(#[expect(dead_code, reason = "held for its drop")] crate::OwnedExclusiveGuard<K>),
+    Shared(OwnedGuard<K>),
+    Exclusive(#[expect(dead_code, reason = "held for its drop")] OwnedExclusiveGuard<K>),
 }
 
 /// A guard whose exclusion is checked.

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 
 #[cfg(gme_shuttle)]
-pub(crate) use {crate::sync::plain::UnsafeCell, shuttle as checker};
+pub(crate) use {crate::platform::sync::plain::UnsafeCell, shuttle as checker};
 #[cfg(gme_loom)]
 pub(crate) use {loom as checker, loom::cell::UnsafeCell};
 
@@ -64,14 +64,14 @@ impl Drop for Canary {
 }
 
 macro_rules! local {
-    ($(#[$doc:meta])* static $name:ident: $type:ty = $init:expr;) => {
-        crate::sync::checker::thread_local!($(#[$doc])* static $name: $type = $init);
+    ($(#[$doc:meta])* $vis:vis static $name:ident: $type:ty = $init:expr;) => {
+        crate::platform::sync::checker::thread_local!($(#[$doc])* $vis static $name: $type = $init);
     };
 }
 
 macro_rules! global {
-    (static $name:ident: $type:ty = $init:expr;) => {
-        crate::sync::checker::lazy_static!(static ref $name: $type = $init;);
+    (pub(crate) static $name:ident: $type:ty = $init:expr;) => {
+        crate::platform::sync::checker::lazy_static!(pub(crate) static ref $name: $type = $init;);
     };
 }
 

@@ -8,9 +8,9 @@ use super::inbox::{Released, Role};
 use super::queue::Queue;
 use super::relief::Relief;
 use super::round::Round;
-use crate::duty::on_duty;
-use crate::foreign::{contain, discard};
 use crate::list::List;
+use crate::platform::duty::on_duty;
+use crate::platform::foreign::{contain, discard};
 
 /// The foreign code that a helper puts off until it has given up the role.
 pub(super) struct Debts<S> {

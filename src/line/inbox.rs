@@ -13,9 +13,9 @@ use std::ptr::{self, NonNull};
 
 use super::queue::Queue;
 use super::request::{Request, Shared, Ticket};
+use crate::platform::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::platform::sync::{AtomicPtr, helper_rounds};
 use crate::reclaim::Hazard;
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use crate::sync::{AtomicPtr, helper_rounds};
 
 const HELD: usize = 1;
 const DIRTY: usize = 2;
@@ -55,22 +55,22 @@ unsafe fn unstack<S>(word: Word<S>) -> Queue<S> {
     queue
 }
 
-pub(super) struct Inbox<S> {
+pub(crate) struct Inbox<S> {
     word: AtomicPtr<Request<S>>,
 }
 
 /// The helper's role (W3).
 #[must_use]
-pub(super) struct Role<'a, S> {
+pub(crate) struct Role<'a, S> {
     inbox: &'a Inbox<S>,
     round: usize,
 }
 
 /// The role, and the announcements for its next round.
-pub(super) type Turn<'a, S> = (Role<'a, S>, Queue<S>);
+pub(crate) type Turn<'a, S> = (Role<'a, S>, Queue<S>);
 
 #[must_use]
-pub(super) enum Released<'a, S> {
+pub(crate) enum Released<'a, S> {
     Done,
     /// Something happened during the round, so the role is kept for another.
     Again(Turn<'a, S>),
@@ -79,19 +79,19 @@ pub(super) enum Released<'a, S> {
 }
 
 /// Work that a helper has left in the inbox, and must find somebody for.
-pub(super) struct Unfinished<'a, S> {
+pub(crate) struct Unfinished<'a, S> {
     inbox: &'a Inbox<S>,
     word: Word<S>,
 }
 
 impl<S> Inbox<S> {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Inbox { word: AtomicPtr::new(ptr::null_mut()) }
     }
 
     /// Takes the role if it is free. Otherwise leaves the helper `ticket`, if any, and one more round.
     #[inline(always)]
-    pub(super) fn announce(&self, ticket: Option<Ticket<S>>) -> Option<Turn<'_, S>> {
+    pub(crate) fn announce(&self, ticket: Option<Ticket<S>>) -> Option<Turn<'_, S>> {
         let mut batch = match self.replace(ptr::null_mut(), held_for(1)) {
             Some(_) => Queue::default(),
             None => match self.take_or_push(ticket.as_ref().map(Ticket::request)) {
@@ -154,12 +154,12 @@ impl<S> Drop for Inbox<S> {
 
 impl<'a, S> Role<'a, S> {
     #[inline]
-    pub(super) fn is_last_round(&self) -> bool {
+    pub(crate) fn is_last_round(&self) -> bool {
         self.round >= helper_rounds()
     }
 
     #[inline]
-    pub(super) fn release(self) -> Released<'a, S> {
+    pub(crate) fn release(self) -> Released<'a, S> {
         let Role { inbox, round } = self;
         // Release: pairs with the next to take the role, for the line.
         if inbox.word.compare_exchange(held_for(round), ptr::null_mut(), Release, Relaxed).is_ok() {
@@ -185,7 +185,7 @@ impl<'a, S> Unfinished<'a, S> {
     /// # Safety
     /// Called once. The caller keeps them until it is done with `self`, so that the word cannot
     /// come to name another request at the same address.
-    pub(super) unsafe fn latecomers(&self, into: &mut Vec<Shared<S>>) {
+    pub(crate) unsafe fn latecomers(&self, into: &mut Vec<Shared<S>>) {
         let mut upcoming = top(self.word);
         while let Some(request) = NonNull::new(upcoming) {
             // SAFETY: each was pushed under `LAST`, with a reference to spare for us (W4).
@@ -197,13 +197,13 @@ impl<'a, S> Unfinished<'a, S> {
     }
 
     /// Takes the role again for one more last round, unless somebody else has taken up the work.
-    pub(super) fn resume(self) -> Option<Turn<'a, S>> {
+    pub(crate) fn resume(self) -> Option<Turn<'a, S>> {
         let round = helper_rounds();
         Some((Role { inbox: self.inbox, round }, self.replace(held_for(round))?))
     }
 
     /// Empties the inbox, unless somebody else has taken up the work. Only for when nobody waits.
-    pub(super) fn clear(self) -> Option<Queue<S>> {
+    pub(crate) fn clear(self) -> Option<Queue<S>> {
         // Without a stack the word may be a later helper's, who would take its change for a relief.
         if top(self.word).is_null() { None } else { self.replace(ptr::null_mut()) }
     }

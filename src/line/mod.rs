@@ -9,24 +9,22 @@
 //! - **W5.** Every announcement, cancellation and last exit of a closed session is followed by a
 //!   round, or by the wake of a waiter that will run one when it is polled or dropped.
 
-#[cfg(all(test, gme_loom))]
-mod checks;
 mod groups;
 mod helper;
-mod inbox;
+pub(crate) mod inbox;
 mod queue;
 mod relief;
 mod request;
 mod round;
-mod slot;
+pub(crate) mod slot;
 
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::task::Waker;
 
-use crate::foreign::discard;
 use crate::list::{Exit, List, Seat};
-use crate::sync::Ordering::Relaxed;
-use crate::sync::{AtomicUsize, UnsafeCell};
+use crate::platform::foreign::discard;
+use crate::platform::sync::Ordering::Relaxed;
+use crate::platform::sync::{AtomicUsize, UnsafeCell};
 use groups::Groups;
 use inbox::Inbox;
 use request::{Shared, Ticket};

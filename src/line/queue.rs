@@ -4,10 +4,10 @@ use std::mem::{self, ManuallyDrop};
 use std::ptr::NonNull;
 
 use super::request::{Request, Ticket};
-use crate::foreign::discard;
+use crate::platform::foreign::discard;
 
 /// Two words, so that it is passed in registers.
-pub(super) struct Queue<S> {
+pub(crate) struct Queue<S> {
     front: Option<Ticket<S>>,
     /// The last ticket's request, if there is a front.
     back: NonNull<Request<S>>,
@@ -22,17 +22,17 @@ impl<S> Default for Queue<S> {
 
 impl<S> Queue<S> {
     #[inline]
-    pub(super) fn front(&self) -> Option<&Ticket<S>> {
+    pub(crate) fn front(&self) -> Option<&Ticket<S>> {
         self.front.as_ref()
     }
 
     #[inline]
-    pub(super) fn front_mut(&mut self) -> Option<&mut Ticket<S>> {
+    pub(crate) fn front_mut(&mut self) -> Option<&mut Ticket<S>> {
         self.front.as_mut()
     }
 
     #[inline]
-    pub(super) fn push_front(&mut self, mut ticket: Ticket<S>) {
+    pub(crate) fn push_front(&mut self, mut ticket: Ticket<S>) {
         if self.front.is_none() {
             self.back = ticket.request().as_ptr();
         }
@@ -41,7 +41,7 @@ impl<S> Queue<S> {
     }
 
     #[inline]
-    pub(super) fn push_back(&mut self, ticket: Ticket<S>) {
+    pub(crate) fn push_back(&mut self, ticket: Ticket<S>) {
         let back = mem::replace(&mut self.back, ticket.request().as_ptr());
         if self.front.is_none() {
             self.front = Some(ticket);
@@ -54,7 +54,7 @@ impl<S> Queue<S> {
     }
 
     #[inline]
-    pub(super) fn pop_front(&mut self) -> Option<Ticket<S>> {
+    pub(crate) fn pop_front(&mut self) -> Option<Ticket<S>> {
         let mut ticket = self.front.take()?;
         self.front = ticket.next_mut().take();
         Some(ticket)

@@ -15,7 +15,7 @@ use super::groups::Groups;
 use super::inbox::{Turn, Unfinished};
 use super::queue::Queue;
 use super::request::Shared;
-use crate::foreign::contain;
+use crate::platform::foreign::contain;
 
 pub(super) struct Relief<S> {
     /// Everybody shortlisted so far. Dropping them may run foreign code, so that waits until the end.

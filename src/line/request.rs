@@ -5,17 +5,17 @@ use std::ptr::{self, NonNull};
 use std::task::Waker;
 
 use super::slot::{Claim, ReadySlot};
+use crate::platform::sync::Ordering::{AcqRel, Acquire, Relaxed};
+use crate::platform::sync::{AtomicUsize, Canary, UnsafeCell};
 use crate::reclaim::{Hazard, Pooled};
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
-use crate::sync::{AtomicUsize, Canary, UnsafeCell};
 
 #[repr(C, align(8))]
-pub(super) struct Request<S> {
+pub(crate) struct Request<S> {
     canary: Canary,
     references: AtomicUsize,
-    pub(super) slot: ReadySlot,
+    pub(crate) slot: ReadySlot,
     /// The request under this one in the inbox. Fixed from the push on (W2).
-    pub(super) below: UnsafeCell<*mut Request<S>>,
+    pub(crate) below: UnsafeCell<*mut Request<S>>,
     /// The ticket's alone (W1).
     filing: UnsafeCell<Filing<S>>,
 }
@@ -34,7 +34,7 @@ struct Filing<S> {
 }
 
 /// A counted reference to a request. The last one gives its memory to the thread's pool.
-pub(super) struct Shared<S>(NonNull<Request<S>>);
+pub(crate) struct Shared<S>(NonNull<Request<S>>);
 
 // SAFETY: the slot is made for sharing, `below` is read-only once shared, and the filing, with its
 // key, is used and dropped by whichever thread has the ticket.
@@ -44,14 +44,14 @@ unsafe impl<S: Send + Sync> Sync for Shared<S> {}
 
 impl<S> Shared<S> {
     #[inline]
-    pub(super) fn as_ptr(&self) -> NonNull<Request<S>> {
+    pub(crate) fn as_ptr(&self) -> NonNull<Request<S>> {
         self.0
     }
 
     /// # Safety
     /// The caller owns a reference that has no handle, and gives it up.
     #[inline]
-    pub(super) unsafe fn from_raw(request: NonNull<Request<S>>) -> Self {
+    pub(crate) unsafe fn from_raw(request: NonNull<Request<S>>) -> Self {
         Shared(request)
     }
 }
@@ -92,12 +92,12 @@ impl<S> Drop for Shared<S> {
 }
 
 /// The line's reference to a request, which owns the key. Dropping it runs foreign code.
-pub(super) struct Ticket<S>(Shared<S>);
+pub(crate) struct Ticket<S>(Shared<S>);
 
 impl<S> Ticket<S> {
     /// Also returns the waiter's reference.
     #[inline]
-    pub(super) fn new(key: Option<S>, hash: u64, waker: Waker) -> (Self, Shared<S>) {
+    pub(crate) fn new(key: Option<S>, hash: u64, waker: Waker) -> (Self, Shared<S>) {
         let request = Hazard::borrow().alloc(|| Request {
             canary: Canary::new(),
             references: AtomicUsize::new(2),
@@ -109,7 +109,7 @@ impl<S> Ticket<S> {
     }
 
     #[inline]
-    pub(super) fn request(&self) -> &Shared<S> {
+    pub(crate) fn request(&self) -> &Shared<S> {
         &self.0
     }
 
@@ -117,16 +117,16 @@ impl<S> Ticket<S> {
     /// The request's ticket was forgotten, and is revived only once. Or the caller has it borrowed
     /// mutably, and never drops this stand-in.
     #[inline]
-    pub(super) unsafe fn from_raw(request: NonNull<Request<S>>) -> Self {
+    pub(crate) unsafe fn from_raw(request: NonNull<Request<S>>) -> Self {
         Ticket(Shared(request))
     }
 
-    pub(super) fn next(&self) -> Option<&Ticket<S>> {
+    pub(crate) fn next(&self) -> Option<&Ticket<S>> {
         self.filing().next.as_ref()
     }
 
     #[inline]
-    pub(super) fn next_mut(&mut self) -> &mut Option<Ticket<S>> {
+    pub(crate) fn next_mut(&mut self) -> &mut Option<Ticket<S>> {
         &mut self.filing_mut().next
     }
 
@@ -143,28 +143,28 @@ impl<S> Ticket<S> {
     }
 
     #[inline]
-    pub(super) fn key(&self) -> Option<&S> {
+    pub(crate) fn key(&self) -> Option<&S> {
         self.filing().key.as_ref()
     }
 
     #[inline]
-    pub(super) fn key_mut(&mut self) -> &mut Option<S> {
+    pub(crate) fn key_mut(&mut self) -> &mut Option<S> {
         &mut self.filing_mut().key
     }
 
     #[inline]
-    pub(super) fn hash(&self) -> u64 {
+    pub(crate) fn hash(&self) -> u64 {
         self.filing().hash
     }
 
     #[inline]
-    pub(super) fn is_cancelled(&self) -> bool {
+    pub(crate) fn is_cancelled(&self) -> bool {
         self.0.slot.is_cancelled()
     }
 
     /// Returns `false` if the request was cancelled first.
     #[inline]
-    pub(super) fn admit(&mut self, leader: bool) -> bool {
+    pub(crate) fn admit(&mut self, leader: bool) -> bool {
         let claim = self.0.slot.admit(leader);
         let admitted = claim.is_some();
         self.filing_mut().claim = claim;
@@ -173,7 +173,7 @@ impl<S> Ticket<S> {
 
     /// The waker that an admitted request is owed a wake on.
     #[inline]
-    pub(super) fn take_waker(&mut self) -> Option<Waker> {
+    pub(crate) fn take_waker(&mut self) -> Option<Waker> {
         let claim = self.filing_mut().claim.take()?;
         // SAFETY: `admit` got the claim from this slot.
         unsafe { self.0.slot.take_waker(claim) }

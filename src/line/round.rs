@@ -5,10 +5,10 @@ use super::groups::Groups;
 use super::helper::Debts;
 use super::queue::Queue;
 use super::request::Ticket;
-use crate::foreign::contain;
 use crate::list::{Head, List, Remains, Seats, Snapshot, Succession};
+use crate::platform::foreign::contain;
+use crate::platform::sync::Ordering::Relaxed;
 use crate::reclaim::Hazard;
-use crate::sync::Ordering::Relaxed;
 
 pub(super) struct Round<'a, S> {
     pub(super) line: &'a Line<S>,

@@ -14,9 +14,9 @@
 use std::ptr;
 use std::task::Waker;
 
-use crate::foreign::discard;
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use crate::sync::{AtomicPtr, AtomicUsize, UnsafeCell};
+use crate::platform::foreign::discard;
+use crate::platform::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::platform::sync::{AtomicPtr, AtomicUsize, UnsafeCell};
 
 const ADMITTED: usize = 1;
 const LEADER: usize = 2;
@@ -25,7 +25,7 @@ const NUDGED: usize = 8;
 const CLAIMED: usize = 16;
 const DEAF: usize = 32;
 
-pub(super) struct ReadySlot {
+pub(crate) struct ReadySlot {
     flags: AtomicUsize,
     first: UnsafeCell<Option<Waker>>,
     later: AtomicPtr<Waker>,
@@ -33,13 +33,13 @@ pub(super) struct ReadySlot {
 
 /// The request is counted in the head.
 #[must_use]
-pub(super) struct Admission {
-    pub(super) leader: bool,
+pub(crate) struct Admission {
+    pub(crate) leader: bool,
 }
 
 #[must_use]
 #[derive(PartialEq)]
-pub(super) enum Status {
+pub(crate) enum Status {
     /// There is nothing for the waiter to do.
     Quiet,
     Nudged,
@@ -47,7 +47,7 @@ pub(super) enum Status {
 
 /// The right to take the slot's waker, from a transition on that slot.
 #[must_use]
-pub(super) struct Claim {
+pub(crate) struct Claim {
     first: bool,
 }
 
@@ -56,7 +56,7 @@ impl Claim {
         Claim { first: before & CLAIMED == 0 }
     }
 
-    pub(super) fn is_first(&self) -> bool {
+    pub(crate) fn is_first(&self) -> bool {
         self.first
     }
 }
@@ -67,7 +67,7 @@ fn admission(flags: usize) -> Option<Admission> {
 
 impl ReadySlot {
     #[inline]
-    pub(super) fn new(waker: Waker) -> Self {
+    pub(crate) fn new(waker: Waker) -> Self {
         ReadySlot {
             flags: AtomicUsize::new(0),
             first: UnsafeCell::new(Some(waker)),
@@ -76,20 +76,20 @@ impl ReadySlot {
     }
 
     #[inline]
-    pub(super) fn is_cancelled(&self) -> bool {
+    pub(crate) fn is_cancelled(&self) -> bool {
         // A stale answer is corrected by the round that the cancellation asks for.
         self.flags.load(Relaxed) & CANCELLED != 0
     }
 
     #[inline]
-    pub(super) fn admission(&self) -> Option<Admission> {
+    pub(crate) fn admission(&self) -> Option<Admission> {
         // Acquire: pairs with `admit`, for the new head and the sessions before it.
         admission(self.flags.load(Acquire))
     }
 
     /// Returns `None` if the request was cancelled first.
     #[inline]
-    pub(super) fn admit(&self, leader: bool) -> Option<Claim> {
+    pub(crate) fn admit(&self, leader: bool) -> Option<Claim> {
         let flags = ADMITTED | CLAIMED | if leader { LEADER } else { 0 };
         // Release: pairs with `admission` and `cancel`.
         // Acquire: pairs with `register`, so that `take_waker` finds the waker it stored.
@@ -98,7 +98,7 @@ impl ReadySlot {
     }
 
     /// Asks the waiter to help. Returns `None` if it is not waiting any more.
-    pub(super) fn nudge(&self) -> Option<Claim> {
+    pub(crate) fn nudge(&self) -> Option<Claim> {
         // Release: pairs with `register` and `cancel`, so that the waiter finds the role given up.
         // Acquire: as in `admit`.
         let before = self.flags.fetch_or(NUDGED | CLAIMED, AcqRel);
@@ -107,16 +107,16 @@ impl ReadySlot {
 
     /// For a helper whose wake has panicked, before it calls for another round. The inbox orders
     /// this before any departing helper whose work that round does not cover.
-    pub(super) fn mark_deaf(&self) {
+    pub(crate) fn mark_deaf(&self) {
         self.flags.fetch_or(DEAF, Relaxed);
     }
 
-    pub(super) fn is_deaf(&self) -> bool {
+    pub(crate) fn is_deaf(&self) -> bool {
         self.flags.load(Relaxed) & DEAF != 0
     }
 
     /// Also returns the waker, for the caller to drop once the line is in order.
-    pub(super) fn cancel(&self) -> (Option<Admission>, Option<Waker>) {
+    pub(crate) fn cancel(&self) -> (Option<Admission>, Option<Waker>) {
         // Acquire: pairs with `admit` and `nudge`.
         let before = self.flags.fetch_or(CANCELLED | CLAIMED, Acquire);
         // SAFETY: the claim is from this slot.
@@ -124,7 +124,7 @@ impl ReadySlot {
     }
 
     /// Makes `waker` the one that the next admission or nudge wakes. For the waiter only.
-    pub(super) fn register(&self, waker: &Waker) -> Status {
+    pub(crate) fn register(&self, waker: &Waker) -> Status {
         // Only this waiter stores here, so whatever comes back is its own.
         let stored = self.later.swap(ptr::null_mut(), Relaxed);
         // SAFETY: the swap made the box ours.
@@ -154,7 +154,7 @@ impl ReadySlot {
     /// # Safety
     /// The claim is from this slot.
     #[inline]
-    pub(super) unsafe fn take_waker(&self, claim: Claim) -> Option<Waker> {
+    pub(crate) unsafe fn take_waker(&self, claim: Claim) -> Option<Waker> {
         // SAFETY: the caller's transition set `CLAIMED`.
         if claim.first { unsafe { self.take_first() } } else { self.take_later() }
     }

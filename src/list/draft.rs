@@ -4,9 +4,9 @@ use std::ptr::{self, NonNull};
 
 use super::node::Node;
 use super::state::State;
+use crate::platform::sync::AtomicPtr;
+use crate::platform::sync::Ordering::{Relaxed, Release};
 use crate::reclaim::Hazard;
-use crate::sync::AtomicPtr;
-use crate::sync::Ordering::{Relaxed, Release};
 
 #[must_use]
 pub(super) struct Draft<S>(NonNull<Node<S>>);

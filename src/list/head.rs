@@ -6,8 +6,8 @@ use super::draft::Draft;
 use super::node::{Node, Remains};
 use super::state::Snapshot;
 use super::{List, Seats};
+use crate::platform::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::reclaim::Hazard;
-use crate::sync::Ordering::{Acquire, Relaxed, Release};
 
 /// A node that was the head a moment ago, and is not reused while this lives.
 pub(crate) struct Head<'a, S> {

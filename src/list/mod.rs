@@ -19,11 +19,11 @@ mod state;
 use std::mem::needs_drop;
 use std::ptr::{self, NonNull};
 
-use crate::duty::on_duty;
-use crate::foreign::discard;
+use crate::platform::duty::on_duty;
+use crate::platform::foreign::discard;
+use crate::platform::sync::Ordering::Relaxed;
+use crate::platform::sync::{AtomicPtr, const_fn};
 use crate::reclaim::{self, Hazard};
-use crate::sync::Ordering::Relaxed;
-use crate::sync::{AtomicPtr, const_fn};
 use draft::Draft;
 use node::Node;
 

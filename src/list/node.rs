@@ -4,10 +4,10 @@ use std::mem::{ManuallyDrop, needs_drop};
 use std::ptr;
 
 use super::state::State;
-use crate::foreign::discard;
+use crate::platform::foreign::discard;
+use crate::platform::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::platform::sync::{AtomicPtr, AtomicUsize, Canary, UnsafeCell};
 use crate::reclaim::Pooled;
-use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::{AtomicPtr, AtomicUsize, Canary, UnsafeCell};
 
 // The pins word: a flag for a key that has been moved out, and a count.
 const GONE: usize = 1;

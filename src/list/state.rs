@@ -11,8 +11,8 @@
 
 use std::io::Write;
 
-use crate::sync::AtomicUsize;
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::platform::sync::AtomicUsize;
+use crate::platform::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 const LEADERLESS: usize = 1;
 const CONFLICT: usize = 2;

@@ -10,37 +10,35 @@
 //! - **R3.** Records are unlinked and freed only by the one sweeper. It frees an unlinked record
 //!   only once every visitor that may have seen it has left.
 
-#[cfg(all(test, any(gme_loom, gme_shuttle)))]
-pub(crate) mod checking;
 mod pool;
-mod registry;
+pub(crate) mod registry;
 
 use std::alloc::Layout;
 use std::cell::Cell;
 use std::ptr::NonNull;
 
-use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::sync::{AtomicPtr, fence, global, local};
+use crate::platform::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use crate::platform::sync::{AtomicPtr, fence, global, local};
 use pool::{Block, Pool};
 use registry::{Record, Registry, Sweep};
 
 pub(crate) use pool::Pooled;
 
 global! {
-    static REGISTRY: Registry = Registry::new();
+    pub(crate) static REGISTRY: Registry = Registry::new();
 }
 
 local! {
     /// This thread's record, unless it is on loan. It has no destructor, which makes it fast.
-    static RECORD: Cell<Option<NonNull<Record>>> = Cell::new(None);
+    pub(crate) static RECORD: Cell<Option<NonNull<Record>>> = Cell::new(None);
 }
 
 local! {
     /// The same record, on loan or not. Some targets destroy `RECORD` first, and forget its value.
-    static OWNER: Owner = Owner(Cell::new(None));
+    pub(crate) static OWNER: Owner = Owner(Cell::new(None));
 }
 
-struct Owner(Cell<Option<NonNull<Record>>>);
+pub(crate) struct Owner(pub(crate) Cell<Option<NonNull<Record>>>);
 
 impl Drop for Owner {
     fn drop(&mut self) {

@@ -4,8 +4,8 @@ use std::alloc::{self, Layout};
 use std::ptr::NonNull;
 
 use super::registry::Registry;
-use crate::sync::Ordering::SeqCst;
-use crate::sync::{Canary, fence, scan_threshold};
+use crate::platform::sync::Ordering::SeqCst;
+use crate::platform::sync::{Canary, fence, scan_threshold};
 
 /// A type that lives in pooled blocks.
 ///
@@ -14,13 +14,13 @@ use crate::sync::{Canary, fence, scan_threshold};
 pub(crate) unsafe trait Pooled {}
 
 /// An allocation that its owner has given up. Untyped, since one pool serves every kind of lock.
-pub(super) struct Block(NonNull<Canary>);
+pub(crate) struct Block(NonNull<Canary>);
 
 impl Block {
     /// # Safety
     /// `start` came from [`Pool::take`], holds a `T`, and becomes this block's to free.
     #[inline]
-    pub(super) unsafe fn new<T: Pooled>(start: NonNull<T>) -> Self {
+    pub(crate) unsafe fn new<T: Pooled>(start: NonNull<T>) -> Self {
         Block(start.cast())
     }
 
@@ -31,7 +31,7 @@ impl Block {
 
     /// # Safety
     /// The block has this layout, and nobody can still read it (R2).
-    pub(super) unsafe fn free(self, layout: Layout) {
+    pub(crate) unsafe fn free(self, layout: Layout) {
         self.assert_unread();
         // SAFETY: `Pool::take` allocated the block with this layout, and `self` owns it.
         unsafe { alloc::dealloc(self.0.as_ptr().cast(), layout) };
@@ -47,7 +47,7 @@ struct Shelf {
     reusable: Vec<Block>,
 }
 
-pub(super) struct Pool {
+pub(crate) struct Pool {
     /// One for each layout the thread has met.
     shelves: Vec<Shelf>,
     /// The retired blocks of all shelves.
@@ -57,13 +57,13 @@ pub(super) struct Pool {
 }
 
 impl Pool {
-    pub(super) const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         Pool { shelves: Vec::new(), retired: 0, hazards: Vec::new() }
     }
 
     /// Memory for a `T`.
     #[inline]
-    pub(super) fn take<T: Pooled>(&mut self) -> NonNull<T> {
+    pub(crate) fn take<T: Pooled>(&mut self) -> NonNull<T> {
         let layout = Layout::new::<T>();
         if let Some(block) = self.shelf(layout).reusable.pop() {
             return block.0.cast();
@@ -91,7 +91,7 @@ impl Pool {
     /// # Safety
     /// The block has this layout, and is retired in the sense of R2.
     #[inline]
-    pub(super) unsafe fn retire(&mut self, block: Block, layout: Layout, registry: &Registry) {
+    pub(crate) unsafe fn retire(&mut self, block: Block, layout: Layout, registry: &Registry) {
         self.shelf(layout).retired.push(block);
         self.retired += 1;
         // With twice as many blocks as slots, a scan releases at least half of them.
@@ -112,7 +112,7 @@ impl Pool {
 
     /// Makes every retired block that `slots` does not name reusable. The iterator must be lazy:
     /// the slots have to be read after the fence.
-    pub(super) fn release_unprotected(&mut self, slots: impl Iterator<Item = *mut u8>) {
+    pub(crate) fn release_unprotected(&mut self, slots: impl Iterator<Item = *mut u8>) {
         // Pairs with the fence in `Hazard::protect`, which argues both outcomes.
         fence(SeqCst);
         // The low bits of a hazard may be its source's flags. Only the inbox has any, and it
@@ -136,7 +136,7 @@ impl Pool {
     }
 
     /// Frees all but `keep` reusable blocks of each shelf, and storage left over from a burst.
-    pub(super) fn shrink_to(&mut self, keep: usize) {
+    pub(crate) fn shrink_to(&mut self, keep: usize) {
         for Shelf { layout, retired, reusable } in &mut self.shelves {
             for block in reusable.drain(keep.min(reusable.len())..) {
                 // SAFETY: a shelf's blocks have its layout, and a scan has released this one.
@@ -149,7 +149,7 @@ impl Pool {
     }
 
     /// Takes over the retired blocks of a finished thread, and frees its reusable ones.
-    pub(super) fn adopt(&mut self, orphaned: &mut Pool) {
+    pub(crate) fn adopt(&mut self, orphaned: &mut Pool) {
         for shelf in &mut orphaned.shelves {
             self.retired += shelf.retired.len();
             self.shelf(shelf.layout).retired.append(&mut shelf.retired);

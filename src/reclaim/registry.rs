@@ -8,14 +8,14 @@ use std::ptr::{self, NonNull};
 use std::{iter, mem};
 
 use super::pool::Pool;
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use crate::sync::{AtomicBool, AtomicPtr, AtomicUsize, Canary, UnsafeCell, const_fn};
+use crate::platform::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::platform::sync::{AtomicBool, AtomicPtr, AtomicUsize, Canary, UnsafeCell, const_fn};
 
 /// One thread's hazard slot and pool, on cache lines of its own.
 #[repr(align(64))]
-pub(super) struct Record {
-    pub(super) slot: AtomicPtr<u8>,
-    pub(super) pool: UnsafeCell<Pool>,
+pub(crate) struct Record {
+    pub(crate) slot: AtomicPtr<u8>,
+    pub(crate) pool: UnsafeCell<Pool>,
     /// Always an older record, which acquiring `first` has covered. So it needs no ordering.
     next: AtomicPtr<Record>,
     finished: AtomicBool,
@@ -24,7 +24,7 @@ pub(super) struct Record {
 
 /// How long a caller may be kept sweeping by records that finish meanwhile.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Sweep {
+pub(crate) enum Sweep {
     /// For a call on a lock, whose work must be bounded.
     Once,
     /// For the end of a thread.
@@ -36,7 +36,7 @@ const DUE: usize = 1;
 const SWEEPING: usize = 2;
 const VISITOR: usize = 4;
 
-pub(super) struct Registry {
+pub(crate) struct Registry {
     first: AtomicPtr<Record>,
     gate: AtomicUsize,
     len: AtomicUsize,
@@ -56,7 +56,7 @@ unsafe impl Sync for Registry {}
 
 impl Registry {
     const_fn! {
-        pub(super) fn new() -> Self {
+        pub(crate) fn new() -> Self {
             Registry {
                 first: AtomicPtr::new(ptr::null_mut()),
                 gate: AtomicUsize::new(0),
@@ -67,12 +67,12 @@ impl Registry {
     }
 
     #[inline]
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.len.load(Relaxed)
     }
 
     /// Adds a record, which is the caller's until it calls [`finish`](Self::finish).
-    pub(super) fn register(&self) -> NonNull<Record> {
+    pub(crate) fn register(&self) -> NonNull<Record> {
         let record = NonNull::from(Box::leak(Box::new(Record {
             slot: AtomicPtr::new(ptr::null_mut()),
             pool: UnsafeCell::new(Pool::new()),
@@ -104,7 +104,7 @@ impl Registry {
     /// # Safety
     /// The record is the caller's (R1), who does not use it again.
     #[cold]
-    pub(super) unsafe fn finish(&self, record: NonNull<Record>, sweep: Sweep) {
+    pub(crate) unsafe fn finish(&self, record: NonNull<Record>, sweep: Sweep) {
         // SAFETY: the record is not freed before this store (R3).
         let finished = unsafe { &(*record.as_ptr()).finished };
         // Release: pairs with the load in `sweep`, for the pool and our reads of protected blocks.
@@ -115,7 +115,7 @@ impl Registry {
     }
 
     /// Lends `scan` the published hazards.
-    pub(super) fn visit(&self, scan: impl FnOnce(&mut dyn Iterator<Item = *mut u8>)) {
+    pub(crate) fn visit(&self, scan: impl FnOnce(&mut dyn Iterator<Item = *mut u8>)) {
         // SAFETY: we are a visitor.
         self.counted(|| scan(&mut unsafe { self.hazards() }));
     }

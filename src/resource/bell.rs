@@ -12,7 +12,7 @@ use std::task::{Context, Poll, Wake, Waker};
 use event_listener::{Event, EventListener, IntoNotification};
 
 use super::locked;
-use crate::foreign::{contain, discard};
+use crate::platform::foreign::{contain, discard};
 
 #[derive(Default)]
 pub(super) struct Bell {

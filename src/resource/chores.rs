@@ -12,10 +12,10 @@ use super::Resource;
 use super::bell::Bell;
 use super::state::{Phase, State, Switching, Value};
 use super::switch::{Finished, Job, Panic};
-use crate::clock::{Instant, Timer};
-use crate::duty::on_duty;
-use crate::foreign::discard;
-use crate::trace;
+use crate::platform::clock::{Instant, Timer};
+use crate::platform::duty::on_duty;
+use crate::platform::foreign::discard;
+use crate::platform::trace;
 
 enum Chore<'a, S, T> {
     Drive(Driver<'a, S, T>),

@@ -14,11 +14,13 @@ use super::error::Failure;
 use super::guard::Pass;
 use super::state::{Phase, Seat, Switching};
 use super::switch::{Switch, job};
-use crate::clock::Timer;
-use crate::duty::is_on_duty;
-use crate::foreign::discard;
-use crate::trace::Wait;
-use crate::{Gme, OwnedExclusiveGuard, budget};
+use crate::gme::guard::OwnedExclusiveGuard;
+use crate::gme::lock::Gme;
+use crate::platform::budget;
+use crate::platform::clock::Timer;
+use crate::platform::duty::is_on_duty;
+use crate::platform::foreign::discard;
+use crate::platform::trace::Wait;
 
 /// What a request that is inside the lock does next.
 enum Step<'a, S, T> {

@@ -9,7 +9,7 @@ use std::thread;
 use super::Resource;
 use super::state::{Seat, Value};
 use super::switch::alone;
-use crate::OwnedExclusiveGuard;
+use crate::gme::guard::OwnedExclusiveGuard;
 
 /// A share of the switched value. The value goes first, so that the next switch finds it alone.
 pub(super) struct Pass<S, T> {

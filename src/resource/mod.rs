@@ -18,8 +18,9 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::task::Context;
 use std::time::Duration;
 
-use crate::clock::Timer;
-use crate::{Gme, blocking};
+use crate::gme::blocking;
+use crate::gme::lock::Gme;
+use crate::platform::clock::Timer;
 use bell::Bell;
 use error::Failure;
 use guard::{Borrow, Loan};
@@ -92,7 +93,7 @@ impl<S, T> Resource<S, T> {
     /// A resource that is switched to no session yet.
     ///
     /// ```
-    #[doc = include_str!("player.txt")]
+    #[doc = include_str!("../checks/player.txt")]
     /// static JUKEBOX: Resource<&str, Player> = Resource::new(Player { disc: "" });
     /// assert_eq!(JUKEBOX.loaded(), None);
     /// ```
@@ -114,7 +115,7 @@ impl<S, T> Resource<S, T> {
     /// none enabled. Outside a runtime it uses a short-lived thread.
     ///
     /// ```
-    #[doc = include_str!("player.txt")]
+    #[doc = include_str!("../checks/player.txt")]
     /// # use {std::time::Duration, tokio::time::Instant};
     /// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
     /// let jukebox = Resource::new(Player::default()).with_min_stay(Duration::from_secs(30));
@@ -135,7 +136,7 @@ impl<S, T> Resource<S, T> {
     /// and after one that failed.
     ///
     /// ```
-    #[doc = include_str!("player.txt")]
+    #[doc = include_str!("../checks/player.txt")]
     /// let jukebox = Resource::new(Player::default());
     /// drop(jukebox.blocking_enter("jazz"));
     /// assert_eq!(jukebox.loaded(), Some("jazz"));
@@ -151,7 +152,7 @@ impl<S, T> Resource<S, T> {
     /// Counts for metrics, taken at one moment.
     ///
     /// ```
-    #[doc = include_str!("player.txt")]
+    #[doc = include_str!("../checks/player.txt")]
     /// let jukebox = Resource::new(Player::default());
     /// for disc in ["jazz", "jazz", "rock"] {
     ///     drop(jukebox.blocking_enter(disc));
@@ -170,7 +171,7 @@ impl<S, T> Resource<S, T> {
     /// If a guard or a polled future of this resource was forgotten, and still has the value.
     ///
     /// ```
-    #[doc = include_str!("player.txt")]
+    #[doc = include_str!("../checks/player.txt")]
     /// # futures::executor::block_on(async {
     /// let jukebox = Resource::new(Player::default());
     /// drop(jukebox.enter("jazz").await);
@@ -220,7 +221,7 @@ where
     /// Dropping the future gives up the request. A switch that has begun is kept.
     ///
     /// ```
-    #[doc = include_str!("player.txt")]
+    #[doc = include_str!("../checks/player.txt")]
     /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
     /// let jukebox = Resource::new(Player::default());
     /// let (ann, bob) = tokio::try_join!(jukebox.enter("jazz"), jukebox.enter("jazz"))?;
@@ -242,7 +243,7 @@ where
     /// Like [`enter`](Self::enter), for a guard that keeps the resource alive.
     ///
     /// ```
-    #[doc = include_str!("player.txt")]
+    #[doc = include_str!("../checks/player.txt")]
     /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
     /// let jukebox = std::sync::Arc::new(Resource::new(Player::default()));
     /// let player = jukebox.enter_owned("jazz").await?;
@@ -263,7 +264,7 @@ where
     /// Enters `session` only if that takes neither a wait nor a switch.
     ///
     /// ```
-    #[doc = include_str!("player.txt")]
+    #[doc = include_str!("../checks/player.txt")]
     /// let jukebox = Resource::new(Player::default());
     /// assert!(jukebox.try_enter("jazz").is_none());
     /// drop(jukebox.blocking_enter("jazz"));
@@ -279,7 +280,7 @@ where
     /// Like [`try_enter`](Self::try_enter), for a guard that keeps the resource alive.
     ///
     /// ```
-    #[doc = include_str!("player.txt")]
+    #[doc = include_str!("../checks/player.txt")]
     /// let jukebox = std::sync::Arc::new(Resource::new(Player::default()));
     /// drop(jukebox.blocking_enter("jazz"));
     /// assert!(jukebox.try_enter_owned("jazz").is_some());
@@ -296,7 +297,7 @@ where
     /// or sockets, have `switch` spawn that work on a runtime handle and await the task.
     ///
     /// ```
-    #[doc = include_str!("player.txt")]
+    #[doc = include_str!("../checks/player.txt")]
     /// let jukebox = Resource::new(Player::default());
     /// assert_eq!(jukebox.blocking_enter("jazz").unwrap().disc, "jazz");
     /// ```
@@ -318,7 +319,7 @@ where
     /// After a failed switch, the value is as that switch left it.
     ///
     /// ```
-    #[doc = include_str!("player.txt")]
+    #[doc = include_str!("../checks/player.txt")]
     /// # futures::executor::block_on(async {
     /// let jukebox = Resource::new(Player::default());
     /// drop(jukebox.enter("jazz").await);
@@ -337,7 +338,7 @@ where
     /// Like [`enter_exclusive`](Self::enter_exclusive), for a guard that keeps the resource alive.
     ///
     /// ```
-    #[doc = include_str!("player.txt")]
+    #[doc = include_str!("../checks/player.txt")]
     /// # #[tokio::main] async fn main() {
     /// let jukebox = std::sync::Arc::new(Resource::new(Player::default()));
     /// let mut player = jukebox.enter_exclusive_owned().await;

@@ -10,8 +10,8 @@ use std::time::Duration;
 use super::attempt::Attempt;
 use super::error::Failure;
 use super::switch::Job;
-use crate::OwnedGuard;
-use crate::clock::Instant;
+use crate::gme::guard::OwnedGuard;
+use crate::platform::clock::Instant;
 
 /// A place in the resource's lock. All places in one session share one `Arc` of its key.
 pub(super) type Seat<S> = OwnedGuard<Arc<S>>;

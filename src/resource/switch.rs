@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use super::error::Failure;
-use crate::foreign::discard;
+use crate::platform::foreign::discard;
 
 /// A value that serves one session at a time, and can be changed to another.
 ///

@@ -6,6 +6,7 @@ mod cancelling;
 mod helping;
 mod reclaiming;
 mod sessions;
+mod slot_and_inbox;
 
 use super::harness::execution;
 

@@ -4,8 +4,8 @@ use loom::sync::Arc;
 
 use super::model;
 use crate::checks::harness::{Counted, Key, Room, serve, spawn, spawn_fresh};
+use crate::checks::records::records;
 use crate::reclaim::Hazard;
-use crate::reclaim::checking::records;
 
 /// Three switches: enough for the first node to be retired, released and used again.
 fn switch_around<K: Key>(room: &Room<K>) {

@@ -4,10 +4,10 @@ use std::hash::Hash;
 use std::sync::Arc;
 use std::task::{Poll, Wake, Waker};
 
-use crate::raw::{Handle, Hold, Queued};
-use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::{AtomicBool, SPINS_BEFORE_PARKING, thread};
-use crate::trace::Wait;
+use super::raw::{Handle, Hold, Queued};
+use crate::platform::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::platform::sync::{AtomicBool, SPINS_BEFORE_PARKING, thread};
+use crate::platform::trace::Wait;
 
 struct Parker {
     thread: thread::Thread,

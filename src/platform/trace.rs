@@ -9,7 +9,7 @@ pub(crate) use on::{Wait, switched};
 mod on {
     use std::time::Duration;
 
-    use crate::clock::Instant;
+    use crate::platform::clock::Instant;
 
     /// A wait in progress. It is reported when it ends, and as cancelled if it is just dropped.
     pub(crate) struct Wait {

@@ -6,10 +6,11 @@
 use std::sync::Arc;
 use std::task::{Wake, Waker};
 
-use super::inbox::{Inbox, Released, Unfinished};
-use super::slot::{Claim, ReadySlot, Status};
-use crate::checks::{model_with, spawn};
-use crate::sync::UnsafeCell;
+use super::model_with;
+use crate::checks::harness::spawn;
+use crate::line::inbox::{Inbox, Released, Unfinished};
+use crate::line::slot::{Claim, ReadySlot, Status};
+use crate::platform::sync::UnsafeCell;
 
 /// Fails unless each touch happens before the next.
 struct Witness(UnsafeCell<()>);

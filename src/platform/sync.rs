@@ -49,14 +49,14 @@ mod real {
     }
 
     macro_rules! local {
-        ($(#[$doc:meta])* static $name:ident: $type:ty = $init:expr;) => {
-            std::thread_local!($(#[$doc])* static $name: $type = const { $init });
+        ($(#[$doc:meta])* $vis:vis static $name:ident: $type:ty = $init:expr;) => {
+            std::thread_local!($(#[$doc])* $vis static $name: $type = const { $init });
         };
     }
 
     macro_rules! global {
-        (static $name:ident: $type:ty = $init:expr;) => {
-            static $name: $type = $init;
+        ($vis:vis static $name:ident: $type:ty = $init:expr;) => {
+            $vis static $name: $type = $init;
         };
     }
 

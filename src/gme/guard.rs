@@ -3,8 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::Gme;
-use crate::raw::Hold;
+use super::lock::Gme;
+use super::raw::Hold;
 
 /// A place in a session, from [`Gme::enter`]. Dropping it leaves.
 ///

@@ -9,9 +9,11 @@ use std::task::{Context, Poll, Waker};
 
 use futures_core::FusedFuture;
 
-use crate::raw::{Handle, Hold, Queued};
-use crate::trace::Wait;
-use crate::{ExclusiveGuard, Gme, Guard, OwnedExclusiveGuard, OwnedGuard, budget};
+use super::guard::{ExclusiveGuard, Guard, OwnedExclusiveGuard, OwnedGuard};
+use super::lock::Gme;
+use super::raw::{Handle, Hold, Queued};
+use crate::platform::budget;
+use crate::platform::trace::Wait;
 
 /// What the four futures share. The lock is taken out during a poll, so a key or waker that panics
 /// leaves a finished future with nothing to give back.

@@ -4,7 +4,7 @@
 use std::cell::Cell;
 use std::ptr;
 
-use crate::sync::local;
+use crate::platform::sync::local;
 
 /// A lock, known by its list's address, or a resource, by its own; and those of the calls further out.
 struct Duty {

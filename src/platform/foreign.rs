@@ -18,7 +18,7 @@ pub(crate) fn contain<R>(foreign: impl FnOnce() -> R) -> Option<R> {
 fn drop_payload(mut payload: Box<dyn Any + Send>) {
     // A checker reports by panicking, also from inside a request's destructor.
     #[cfg(all(test, any(gme_loom, gme_shuttle)))]
-    if !payload.is::<crate::sync::Deliberate>() {
+    if !payload.is::<crate::platform::sync::Deliberate>() {
         std::panic::resume_unwind(payload);
     }
     for _ in 0..4 {

@@ -3,8 +3,8 @@
 use std::cell::Cell;
 use std::ptr::NonNull;
 
-use super::registry::Record;
-use super::{OWNER, Owner, RECORD, REGISTRY};
+use crate::reclaim::registry::Record;
+use crate::reclaim::{OWNER, Owner, RECORD, REGISTRY};
 
 pub(crate) struct Detached(Option<NonNull<Record>>);
 

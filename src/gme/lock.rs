@@ -5,12 +5,11 @@ use std::hash::Hash;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
-use crate::raw::{Core, Handle, Hold};
-use crate::sync::const_fn;
-use crate::{
-    Enter, EnterExclusive, EnterExclusiveOwned, EnterOwned, ExclusiveGuard, Guard,
-    OwnedExclusiveGuard, OwnedGuard, blocking,
-};
+use super::blocking;
+use super::enter::{Enter, EnterExclusive, EnterExclusiveOwned, EnterOwned};
+use super::guard::{ExclusiveGuard, Guard, OwnedExclusiveGuard, OwnedGuard};
+use super::raw::{Core, Handle, Hold};
+use crate::platform::sync::const_fn;
 
 /// A lock that lets requests for one session in together, and keeps other sessions out.
 ///

@@ -146,13 +146,13 @@
 //!
 //! # A resource cannot give its value back while a guard is in scope
 //! ```compile_fail,E0505
-#![doc = include_str!("resource/player.txt")]
+#![doc = include_str!("player.txt")]
 //! let jukebox = Resource::new(Player::default());
 //! let guard = jukebox.try_enter("jazz");
 //! drop(jukebox.into_inner());
 //! ```
 //! ```
-#![doc = include_str!("resource/player.txt")]
+#![doc = include_str!("player.txt")]
 //! let jukebox = Resource::new(Player::default());
 //! let guard = jukebox.try_enter("jazz").is_some();
 //! drop(jukebox.into_inner());

@@ -9,11 +9,11 @@ use std::mem::needs_drop;
 use std::ptr::{self, NonNull};
 use std::task::{Poll, Waker};
 
-use crate::duty::{is_on_duty, on_duty};
 use crate::line::{Line, Waiter};
 use crate::list::{Exit, List, Seat};
-use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::{AtomicPtr, const_fn};
+use crate::platform::duty::{is_on_duty, on_duty};
+use crate::platform::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::platform::sync::{AtomicPtr, const_fn};
 
 pub(crate) struct Core<S> {
     list: List<S>,

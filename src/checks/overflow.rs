@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use tokio_test::task::spawn;
 
-use crate::Gme;
+use crate::gme::lock::Gme;
 use crate::list::MAX_HOLDERS;
 
 #[track_caller]

@@ -1,0 +1,10 @@
+//! The examples in the README and the manual, run as doctests.
+
+#[doc = include_str!("../../README.md")]
+mod readme {}
+
+#[doc = include_str!("../../docs/recipes.md")]
+mod recipes {}
+
+#[doc = include_str!("../../docs/guarantees.md")]
+mod guarantees {}
