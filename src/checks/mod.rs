@@ -1,4 +1,5 @@
-//! The shipped code under loom (`--cfg gme_loom`) and shuttle (`--cfg gme_shuttle`).
+//! Everything that is compiled only for a test or a checker. Most of it runs the shipped code under
+//! loom (`--cfg gme_loom`) or shuttle (`--cfg gme_shuttle`).
 //!
 //! Both checkers run all threads of a model on one real thread. So std's thread-locals are
 //! per model, and std's atomics and mutexes are bookkeeping that the checker does not see and that
@@ -8,15 +9,20 @@
 mod compile_fail;
 #[cfg(doctest)]
 mod docs;
-#[cfg(any(gme_loom, gme_shuttle))]
-mod harness;
-#[cfg(gme_loom)]
-mod models;
-#[cfg(all(test, not(any(gme_loom, gme_shuttle))))]
-mod overflow;
-#[cfg(gme_shuttle)]
-mod random;
-#[cfg(any(gme_loom, gme_shuttle))]
-mod records;
-#[cfg(any(gme_loom, gme_shuttle))]
-pub(crate) mod shim;
+
+use crate::platform::cfg::if_checker;
+
+if_checker! {
+    {
+        mod harness;
+        #[cfg(gme_loom)]
+        mod models;
+        #[cfg(gme_shuttle)]
+        mod random;
+        mod records;
+        pub(crate) mod shim;
+    } else {
+        #[cfg(test)]
+        mod overflow;
+    }
+}

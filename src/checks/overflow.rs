@@ -5,7 +5,15 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use tokio_test::task::spawn;
 
 use crate::gme::lock::Gme;
-use crate::list::MAX_HOLDERS;
+use crate::list::Seat;
+use crate::list::state::MAX_HOLDERS;
+
+impl<S> Seat<S> {
+    /// Counts holders in as if their guards had been forgotten.
+    fn forget_many(&self, count: usize) {
+        assert!(self.node().state.join(count).is_some());
+    }
+}
 
 #[track_caller]
 fn assert_refused<T>(entry: impl FnOnce() -> T) {

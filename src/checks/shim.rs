@@ -1,9 +1,10 @@
 //! The checker's side of `sync`.
 
+use std::any::Any;
 use std::cell::Cell;
 
 #[cfg(gme_shuttle)]
-pub(crate) use {crate::platform::sync::plain::UnsafeCell, shuttle as checker};
+pub(crate) use {crate::platform::cell::UnsafeCell, shuttle as checker};
 #[cfg(gme_loom)]
 pub(crate) use {loom as checker, loom::cell::UnsafeCell};
 
@@ -29,6 +30,14 @@ pub(crate) const SPINS_BEFORE_PARKING: usize = 0;
 
 /// The payload of a panic that is part of a model, and not the checker's report.
 pub(crate) struct Deliberate;
+
+/// A checker reports by panicking, also from inside a request's destructor.
+pub(crate) fn rethrow_checker_report(payload: Box<dyn Any + Send>) -> Box<dyn Any + Send> {
+    if !payload.is::<Deliberate>() {
+        std::panic::resume_unwind(payload);
+    }
+    payload
+}
 
 /// Fails if a read follows the block's release, or under loom if it is not ordered before it.
 pub(crate) struct Canary {
@@ -65,13 +74,13 @@ impl Drop for Canary {
 
 macro_rules! local {
     ($(#[$doc:meta])* $vis:vis static $name:ident: $type:ty = $init:expr;) => {
-        crate::platform::sync::checker::thread_local!($(#[$doc])* $vis static $name: $type = $init);
+        crate::checks::shim::checker::thread_local!($(#[$doc])* $vis static $name: $type = $init);
     };
 }
 
 macro_rules! global {
     (pub(crate) static $name:ident: $type:ty = $init:expr;) => {
-        crate::platform::sync::checker::lazy_static!(pub(crate) static ref $name: $type = $init;);
+        crate::checks::shim::checker::lazy_static!(pub(crate) static ref $name: $type = $init;);
     };
 }
 

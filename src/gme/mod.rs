@@ -2,6 +2,7 @@
 
 pub(crate) mod blocking;
 pub(crate) mod enter;
+mod entering;
 pub(crate) mod guard;
 pub(crate) mod lock;
 pub(crate) mod raw;

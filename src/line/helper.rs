@@ -1,30 +1,34 @@
 //! The helper's turn: a bounded number of rounds, giving up the role, and only then the wakes.
 
-use std::mem::needs_drop;
-use std::task::Waker;
-
-use super::Line;
 use super::inbox::{Released, Role};
+use super::pending_wakes::Debts;
 use super::queue::Queue;
 use super::relief::Relief;
+use super::request::Ticket;
 use super::round::Round;
+use super::shared::Line;
 use crate::list::List;
 use crate::platform::duty::on_duty;
-use crate::platform::foreign::{contain, discard};
+use crate::platform::foreign::discard;
 
-/// The foreign code that a helper puts off until it has given up the role.
-pub(super) struct Debts<S> {
-    /// To wake.
-    pub(super) admitted: Queue<S>,
-    /// To drop.
-    pub(super) spent: Queue<S>,
-    /// To drop: the keys of retired nodes.
-    pub(super) keys: Vec<S>,
+impl<S> Line<S> {
+    /// Sees to it that the head is settled against the line (W5).
+    #[inline]
+    pub(crate) fn settle(&self, list: &List<S>) {
+        self.call_helper(list, None);
+    }
+
+    #[inline(always)]
+    pub(super) fn call_helper(&self, list: &List<S>, ticket: Option<Ticket<S>>) {
+        if let Some((role, batch)) = self.inbox.announce(ticket) {
+            help(self, list, role, batch);
+        }
+    }
 }
 
 /// Works through a turn. Never unwinds: all foreign code is contained.
 #[inline(never)]
-pub(super) fn help<S>(line: &Line<S>, list: &List<S>, role: Role<'_, S>, batch: Queue<S>) {
+fn help<S>(line: &Line<S>, list: &List<S>, role: Role<'_, S>, batch: Queue<S>) {
     on_duty(list, || {
         let mut debts =
             Debts { admitted: Queue::default(), spent: Queue::default(), keys: Vec::new() };
@@ -51,21 +55,4 @@ pub(super) fn help<S>(line: &Line<S>, list: &List<S>, role: Role<'_, S>, batch: 
         }
         debts.keys.drain(..).for_each(discard);
     });
-}
-
-impl<S> Debts<S> {
-    #[inline]
-    fn wake(&mut self) {
-        while let Some(mut ticket) = self.admitted.pop_front() {
-            let waker = ticket.take_waker();
-            if needs_drop::<S>() && ticket.key().is_some() {
-                // A key's `Drop` may be slow, so it waits until everybody is awake.
-                self.spent.push_back(ticket);
-            } else {
-                // Before the wake, so that the waiter finds its reference is the last.
-                drop(ticket);
-            }
-            contain(|| waker.map(Waker::wake));
-        }
-    }
 }

@@ -1,10 +1,10 @@
 //! One round of the helper's work: file the announcements, then settle the head against the line.
 
-use super::Line;
 use super::groups::Groups;
-use super::helper::Debts;
+use super::pending_wakes::Debts;
 use super::queue::Queue;
 use super::request::Ticket;
+use super::shared::Line;
 use crate::list::{Head, List, Remains, Seats, Snapshot, Succession};
 use crate::platform::foreign::contain;
 use crate::platform::sync::Ordering::Relaxed;

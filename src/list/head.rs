@@ -4,14 +4,16 @@ use std::ptr::NonNull;
 
 use super::draft::Draft;
 use super::node::{Node, Remains};
+use super::seats::Seats;
 use super::state::Snapshot;
-use super::{List, Seats};
+use crate::platform::sync::AtomicPtr;
 use crate::platform::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::reclaim::Hazard;
 
 /// A node that was the head a moment ago, and is not reused while this lives.
 pub(crate) struct Head<'a, S> {
-    list: &'a List<S>,
+    /// The list's pointer to its head.
+    head: &'a AtomicPtr<Node<S>>,
     node: NonNull<Node<S>>,
     hazard: &'a mut Hazard,
     /// Gets this node's key, should we turn out to be its last user.
@@ -30,15 +32,15 @@ pub(crate) enum Succession<S> {
 
 impl<'a, S> Head<'a, S> {
     /// # Safety
-    /// `hazard` protects `node`, which it read from the list's head.
+    /// `hazard` protects `node`, which it read from `head`.
     #[inline]
     pub(super) unsafe fn new(
-        list: &'a List<S>,
+        head: &'a AtomicPtr<Node<S>>,
         node: NonNull<Node<S>>,
         hazard: &'a mut Hazard,
         remains: &'a mut Remains<S>,
     ) -> Self {
-        Head { list, node, hazard, remains }
+        Head { head, node, hazard, remains }
     }
 
     /// Runs `access` on the node, and lets a checker see that it was valid throughout.
@@ -141,7 +143,7 @@ impl<'a, S> Head<'a, S> {
 
     #[inline(always)]
     fn advance(&mut self, next: NonNull<Node<S>>) {
-        let (old, head) = (self.node, &self.list.head);
+        let (old, head) = (self.node, self.head);
         // Release: pairs with `Hazard::protect`. The hazard rules out a reuse of `old` as a later head.
         if head.compare_exchange(old.as_ptr(), next.as_ptr(), Release, Relaxed).is_ok() {
             self.node(|node, head| {

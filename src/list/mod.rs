@@ -14,7 +14,7 @@ mod draft;
 mod head;
 mod node;
 mod seats;
-mod state;
+pub(crate) mod state;
 
 use std::mem::needs_drop;
 use std::ptr::{self, NonNull};
@@ -30,8 +30,6 @@ use node::Node;
 pub(crate) use head::{Head, Succession};
 pub(crate) use node::Remains;
 pub(crate) use seats::{Seat, Seats};
-#[cfg(all(test, not(any(gme_loom, gme_shuttle))))]
-pub(crate) use state::MAX_HOLDERS;
 pub(crate) use state::{Exit, Snapshot};
 
 /// How often an entry looks at the head. Each look but the last ends with the head having moved, so
@@ -64,7 +62,7 @@ impl<S> List<S> {
     ) -> Option<Head<'a, S>> {
         let node = NonNull::new(hazard.protect(&self.head)?)?;
         // SAFETY: just protected.
-        Some(unsafe { Head::new(self, node, hazard, remains) })
+        Some(unsafe { Head::new(&self.head, node, hazard, remains) })
     }
 
     /// The common case of [`try_enter`](Self::try_enter), small enough to inline: rule 2 with the
@@ -88,7 +86,7 @@ impl<S> List<S> {
         let (mut hazard, mut remains) = (Hazard::try_borrow()?, Remains::none());
         let node = NonNull::new(hazard.still_protects(&self.head).ok()?)?;
         // SAFETY: just protected.
-        let mut head = unsafe { Head::new(self, node, &mut hazard, &mut remains) };
+        let mut head = unsafe { Head::new(&self.head, node, &mut hazard, &mut remains) };
         let joins = head.session_is(|current| current == key) && line_is_empty();
         joins.then(|| head.join(1))?.map(|(seats, before)| (seats.into_one(), before))
     }
@@ -137,7 +135,7 @@ impl<S> List<S> {
             return self.start(key, hazard);
         };
         // SAFETY: just protected.
-        let mut head = unsafe { Head::new(self, node, hazard, remains) };
+        let mut head = unsafe { Head::new(&self.head, node, hazard, remains) };
 
         if key.as_ref().is_some_and(|key| head.session_is(|current| current == key)) {
             let state = head.state();

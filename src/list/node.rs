@@ -14,9 +14,9 @@ const GONE: usize = 1;
 const PIN: usize = 2;
 
 #[repr(C, align(8))]
-pub(super) struct Node<S> {
+pub(crate) struct Node<S> {
     pub(super) canary: Canary,
-    pub(super) state: State,
+    pub(crate) state: State,
     pub(super) next: AtomicPtr<Node<S>>,
     /// One pin for the list until retirement, and one for each reader that is not a holder. A key
     /// that needs no drop is never moved out from under a reader, and is read without a pin.

@@ -71,7 +71,7 @@ impl<S> Seat<S> {
     }
 
     #[inline]
-    fn node(&self) -> &Node<S> {
+    pub(crate) fn node(&self) -> &Node<S> {
         // SAFETY: a holder's node stays the head (L1).
         let node = unsafe { self.untagged().as_ref() };
         node.canary.read();
@@ -103,11 +103,5 @@ impl<S> Seat<S> {
     pub(crate) unsafe fn leave(&mut self) -> Exit {
         // Only the word stays borrowed: the node may be reused as soon as we are counted out.
         self.node().state.leave(1, self.is_leader())
-    }
-
-    /// Counts holders in as if their guards had been forgotten.
-    #[cfg(all(test, not(any(gme_loom, gme_shuttle))))]
-    pub(crate) fn forget_many(&self, count: usize) {
-        assert!(self.node().state.join(count).is_some());
     }
 }

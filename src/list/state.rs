@@ -104,7 +104,7 @@ pub(crate) enum Exit {
     HandOver,
 }
 
-pub(super) struct State(AtomicUsize);
+pub(crate) struct State(AtomicUsize);
 
 impl State {
     /// A new session with `size` holders, of which one leads.
@@ -122,7 +122,7 @@ impl State {
     /// Counts `count` followers in, unless the session has adjourned. Returns the state before.
     #[inline]
     #[must_use]
-    pub(super) fn join(&self, count: usize) -> Option<Snapshot> {
+    pub(crate) fn join(&self, count: usize) -> Option<Snapshot> {
         // Acquire: pairs with `leave`, so that an entry comes after its session's earlier exits.
         Some(Snapshot(self.0.fetch_add(count * HOLDER, Acquire))).filter(|it| !it.is_adjourned())
     }

@@ -4,7 +4,7 @@
 ///
 /// Asking tokio costs about as much as the entry itself, so a thread asks at every fourth. A task
 /// that does nothing but enter then yields after 512 entries, where tokio's own locks allow 128.
-#[cfg(all(feature = "tokio", not(all(test, any(gme_loom, gme_shuttle)))))]
+#[cfg(feature = "tokio")]
 #[inline]
 pub(crate) fn is_spent() -> bool {
     use std::cell::Cell;
@@ -31,7 +31,7 @@ pub(crate) fn is_spent() -> bool {
     count.is_ok_and(|count| count % 4 == 0) && charge()
 }
 
-#[cfg(not(all(feature = "tokio", not(all(test, any(gme_loom, gme_shuttle))))))]
+#[cfg(not(feature = "tokio"))]
 #[inline]
 pub(crate) fn is_spent() -> bool {
     false

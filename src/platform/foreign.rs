@@ -4,6 +4,8 @@ use std::any::Any;
 use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use super::sync::rethrow_checker_report;
+
 /// Runs foreign code whose panic must not reach the caller, and returns `None` if it panicked.
 ///
 /// The caller is usually a bystander that owes other requests their admission or their wake. The
@@ -16,11 +18,7 @@ pub(crate) fn contain<R>(foreign: impl FnOnce() -> R) -> Option<R> {
 /// A payload's destructor is foreign too, and may panic with another. An endless chain is cut short.
 #[cold]
 fn drop_payload(mut payload: Box<dyn Any + Send>) {
-    // A checker reports by panicking, also from inside a request's destructor.
-    #[cfg(all(test, any(gme_loom, gme_shuttle)))]
-    if !payload.is::<crate::platform::sync::Deliberate>() {
-        std::panic::resume_unwind(payload);
-    }
+    payload = rethrow_checker_report(payload);
     for _ in 0..4 {
         match catch_unwind(AssertUnwindSafe(|| drop(payload))) {
             Ok(()) => return,

@@ -1,8 +1,12 @@
 //! What comes from outside: atomics, the clock, tokio's budget, tracing and calls into foreign code.
 
 pub(crate) mod budget;
+pub(crate) mod cell;
+pub(crate) mod cfg;
 pub(crate) mod clock;
 pub(crate) mod duty;
 pub(crate) mod foreign;
+#[cfg_attr(test, allow(unused, reason = "a checker has its own"))]
+mod native;
 pub(crate) mod sync;
 pub(crate) mod trace;

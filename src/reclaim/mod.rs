@@ -18,7 +18,7 @@ use std::cell::Cell;
 use std::ptr::NonNull;
 
 use crate::platform::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::platform::sync::{AtomicPtr, fence, global, local};
+use crate::platform::sync::{AtomicPtr, fence, global, local, scan_threshold};
 use pool::{Block, Pool};
 use registry::{Record, Registry, Sweep};
 
@@ -150,7 +150,24 @@ impl Hazard {
     #[inline]
     pub(crate) unsafe fn retire<T: Pooled>(&mut self, block: NonNull<T>) {
         // SAFETY: the caller gives up the block, which `alloc` made for a `T`.
-        self.pool(|pool| unsafe { pool.retire(Block::new(block), Layout::new::<T>(), &REGISTRY) });
+        let retired =
+            self.pool(|pool| unsafe { pool.retire(Block::new(block), Layout::new::<T>()) });
+        // With twice as many blocks as slots, a scan releases at least half of them.
+        let threshold = scan_threshold(REGISTRY.len());
+        if retired >= threshold {
+            self.scan(threshold);
+        }
+    }
+
+    #[cold]
+    fn scan(&mut self, threshold: usize) {
+        self.pool(|pool| {
+            REGISTRY.visit(|hazards| {
+                pool.release_unprotected(hazards);
+                // AddressSanitizer sees a use after free only if the block really is freed.
+                pool.shrink_to(if cfg!(gme_asan) { 0 } else { 2 * threshold });
+            });
+        });
     }
 }
 

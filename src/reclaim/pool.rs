@@ -3,9 +3,8 @@
 use std::alloc::{self, Layout};
 use std::ptr::NonNull;
 
-use super::registry::Registry;
 use crate::platform::sync::Ordering::SeqCst;
-use crate::platform::sync::{Canary, fence, scan_threshold};
+use crate::platform::sync::{Canary, fence};
 
 /// A type that lives in pooled blocks.
 ///
@@ -88,26 +87,15 @@ impl Pool {
         &mut self.shelves[at]
     }
 
+    /// Returns how many retired blocks the pool now has.
+    ///
     /// # Safety
     /// The block has this layout, and is retired in the sense of R2.
     #[inline]
-    pub(crate) unsafe fn retire(&mut self, block: Block, layout: Layout, registry: &Registry) {
+    pub(crate) unsafe fn retire(&mut self, block: Block, layout: Layout) -> usize {
         self.shelf(layout).retired.push(block);
         self.retired += 1;
-        // With twice as many blocks as slots, a scan releases at least half of them.
-        let threshold = scan_threshold(registry.len());
-        if self.retired >= threshold {
-            self.scan(registry, threshold);
-        }
-    }
-
-    #[cold]
-    fn scan(&mut self, registry: &Registry, threshold: usize) {
-        registry.visit(|hazards| {
-            self.release_unprotected(hazards);
-            // AddressSanitizer sees a use after free only if the block really is freed.
-            self.shrink_to(if cfg!(gme_asan) { 0 } else { 2 * threshold });
-        });
+        self.retired
     }
 
     /// Makes every retired block that `slots` does not name reusable. The iterator must be lazy:

@@ -1,0 +1,34 @@
+//! The wakes and drops that a helper puts off until it has given up its role.
+
+use std::mem::needs_drop;
+use std::task::Waker;
+
+use super::queue::Queue;
+use crate::platform::foreign::contain;
+
+/// The foreign code that a helper puts off until it has given up the role.
+pub(super) struct Debts<S> {
+    /// To wake.
+    pub(super) admitted: Queue<S>,
+    /// To drop.
+    pub(super) spent: Queue<S>,
+    /// To drop: the keys of retired nodes.
+    pub(super) keys: Vec<S>,
+}
+
+impl<S> Debts<S> {
+    #[inline]
+    pub(super) fn wake(&mut self) {
+        while let Some(mut ticket) = self.admitted.pop_front() {
+            let waker = ticket.take_waker();
+            if needs_drop::<S>() && ticket.key().is_some() {
+                // A key's `Drop` may be slow, so it waits until everybody is awake.
+                self.spent.push_back(ticket);
+            } else {
+                // Before the wake, so that the waiter finds its reference is the last.
+                drop(ticket);
+            }
+            contain(|| waker.map(Waker::wake));
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! What `sync` is in a normal build: std's types, and the thresholds that the checkers shrink.
+
+use std::any::Any;
+
+pub(crate) use super::cell::UnsafeCell;
+pub(crate) use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, fence};
+pub(crate) use std::thread;
+
+/// How many retired nodes a thread gathers, at least, before it scans the hazard slots.
+#[inline]
+pub(crate) fn scan_threshold(threads: usize) -> usize {
+    (2 * threads).max(32)
+}
+
+/// How many rounds a helper works before it passes the rest on.
+#[inline]
+pub(crate) fn helper_rounds() -> usize {
+    8
+}
+
+/// How often a blocking form looks for its wake before it parks.
+pub(crate) const SPINS_BEFORE_PARKING: usize = 200;
+
+/// Marks memory that is reused, so that a checker can see a reader that overlaps the reuse.
+pub(crate) struct Canary;
+
+impl Canary {
+    #[inline]
+    pub(crate) fn new() -> Self {
+        Canary
+    }
+
+    #[inline]
+    pub(crate) fn read(&self) {}
+
+    #[inline]
+    pub(crate) fn kill(&self) {}
+}
+
+macro_rules! local {
+    ($(#[$doc:meta])* $vis:vis static $name:ident: $type:ty = $init:expr;) => {
+        std::thread_local!($(#[$doc])* $vis static $name: $type = const { $init });
+    };
+}
+
+macro_rules! global {
+    ($vis:vis static $name:ident: $type:ty = $init:expr;) => {
+        $vis static $name: $type = $init;
+    };
+}
+
+/// A `const fn`, except under a checker, whose atomics are built at run time.
+macro_rules! const_fn {
+    ($(#[$doc:meta])* $vis:vis fn $($rest:tt)*) => {
+        $(#[$doc])* $vis const fn $($rest)*
+    };
+}
+
+pub(crate) use {const_fn, global, local};
+
+/// Under a checker, this lets the checker's own reports through `foreign::contain`.
+#[inline]
+pub(crate) fn rethrow_checker_report(payload: Box<dyn Any + Send>) -> Box<dyn Any + Send> {
+    payload
+}
