@@ -267,16 +267,16 @@ impl<K> Task<K> {
 
     /// Polls with a waker that panics instead of waking.
     #[cfg(gme_loom)]
-    pub(super) fn poll_deaf(&mut self) {
-        struct Deaf;
+    pub(super) fn poll_with_panicking_waker(&mut self) {
+        struct Panicking;
 
-        impl Wake for Deaf {
+        impl Wake for Panicking {
             fn wake(self: Arc<Self>) {
                 std::panic::resume_unwind(Box::new(super::shim::Deliberate));
             }
         }
 
-        let waker = Waker::from(Arc::new(Deaf));
+        let waker = Waker::from(Arc::new(Panicking));
         assert!(self.future.as_mut().poll(&mut Context::from_waker(&waker)).is_pending());
     }
 

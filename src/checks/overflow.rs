@@ -5,10 +5,10 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use tokio_test::task::spawn;
 
 use crate::gme::lock::Gme;
-use crate::list::Seat;
+use crate::list::Permit;
 use crate::list::state::MAX_HOLDERS;
 
-impl<S> Seat<S> {
+impl<S> Permit<S> {
     /// Counts holders in as if their guards had been forgotten.
     fn forget_many(&self, count: usize) {
         assert!(self.node().state.join(count).is_some());
@@ -25,7 +25,7 @@ fn assert_refused<T>(entry: impl FnOnce() -> T) {
 fn a_full_session_refuses_more_and_never_lets_another_in() {
     let gme = Gme::new();
     let leader = gme.blocking_enter('A');
-    leader.0.seat().forget_many(MAX_HOLDERS - 2);
+    leader.0.permit().forget_many(MAX_HOLDERS - 2);
     let last = leader.clone();
     for _ in 0..3 {
         assert_refused(|| last.clone());
@@ -42,7 +42,7 @@ fn a_full_session_refuses_more_and_never_lets_another_in() {
 fn the_line_is_no_way_around_the_limit() {
     let gme = Gme::new();
     let follower = gme.blocking_enter('A').clone();
-    follower.0.seat().forget_many(MAX_HOLDERS - 2);
+    follower.0.permit().forget_many(MAX_HOLDERS - 2);
     let mut rounds = 0;
     // Rule 7 admits whoever passed the check while there was room, and nobody after them.
     assert_refused(|| {
@@ -85,7 +85,7 @@ fn a_key_that_is_equal_only_for_the_helper_ends_in_an_abort() {
     if std::env::var_os("GME_EXPECT_ABORT").is_some() {
         let gme = Gme::new();
         let leader = gme.blocking_enter(Fickle(Cell::new(false)));
-        leader.0.seat().forget_many(3 * MAX_HOLDERS - 5);
+        leader.0.permit().forget_many(3 * MAX_HOLDERS - 5);
         (0..10).for_each(|_| std::mem::forget(gme.blocking_enter(Fickle(Cell::new(false)))));
         return;
     }

@@ -1,10 +1,10 @@
-//! Waiting on a plain thread.
+//! Waiting on a plain thread: a waker that unparks it, and the blocking entry built on that.
 
 use std::hash::Hash;
 use std::sync::Arc;
 use std::task::{Poll, Wake, Waker};
 
-use super::raw::{Handle, Hold, Queued};
+use super::raw::{LockRef, RawGuard, RawWaiter};
 use crate::platform::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::platform::sync::{AtomicBool, SPINS_BEFORE_PARKING, thread};
 use crate::platform::trace::Wait;
@@ -50,12 +50,12 @@ pub(crate) fn block_on<T>(mut poll: impl FnMut(&Waker) -> Poll<T>) -> T {
 }
 
 #[inline]
-pub(crate) fn enter<S: Eq + Hash, L: Handle<S>>(lock: L, key: Option<S>) -> Hold<S, L> {
-    Hold::try_new(lock, key).unwrap_or_else(|(lock, key)| wait(lock, key))
+pub(crate) fn enter<S: Eq + Hash, L: LockRef<S>>(lock: L, key: Option<S>) -> RawGuard<S, L> {
+    RawGuard::try_new(lock, key).unwrap_or_else(|(lock, key)| wait(lock, key))
 }
 
 #[inline(never)]
-fn wait<S: Eq + Hash, L: Handle<S>>(lock: L, key: Option<S>) -> Hold<S, L> {
+fn wait<S: Eq + Hash, L: LockRef<S>>(lock: L, key: Option<S>) -> RawGuard<S, L> {
     assert!(
         !lock.core().depends_on_this_thread(),
         "a waker or a key must not block on the `Gme` that is calling it"
@@ -63,10 +63,10 @@ fn wait<S: Eq + Hash, L: Handle<S>>(lock: L, key: Option<S>) -> Hold<S, L> {
     let mut request = Some((lock, key));
     let mut queued = None;
     let wait = Wait::for_lock();
-    let hold = block_on(|waker| match request.take() {
-        Some((lock, key)) => queued.insert(Queued::new(lock, key, waker)).check(),
+    let guard = block_on(|waker| match request.take() {
+        Some((lock, key)) => queued.insert(RawWaiter::new(lock, key, waker)).check(),
         None => queued.as_mut().map_or(Poll::Pending, |queued| queued.poll(waker)),
     });
     wait.end();
-    hold
+    guard
 }

@@ -11,7 +11,7 @@ use futures_core::FusedFuture;
 
 use super::guard::{ExclusiveGuard, Guard, OwnedExclusiveGuard, OwnedGuard};
 use super::lock::Gme;
-use super::raw::{Handle, Hold, Queued};
+use super::raw::{LockRef, RawGuard, RawWaiter};
 use crate::platform::budget;
 use crate::platform::trace::Wait;
 
@@ -20,7 +20,7 @@ use crate::platform::trace::Wait;
 ///
 /// The parts are fields and not one enum, since copying that whole, right after it was written in
 /// pieces, stalls the processor for as long as an atomic operation takes.
-struct Entry<S, L: Handle<S>> {
+struct Entry<S, L: LockRef<S>> {
     /// `None` for an exclusive request.
     key: Option<S>,
     /// Here until the first poll.
@@ -29,69 +29,69 @@ struct Entry<S, L: Handle<S>> {
     suspended: ManuallyDrop<Option<Suspended<S, L>>>,
 }
 
-enum Suspended<S, L: Handle<S>> {
-    Queued(Queued<S, L>, Wait),
+enum Suspended<S, L: LockRef<S>> {
+    Queued(RawWaiter<S, L>, Wait),
     /// Inside, but the task's budget is spent. It yields after entering, not before, so that the
     /// request is still made at the first poll (rule 1).
-    Yielded(Hold<S, L>),
+    Yielded(RawGuard<S, L>),
 }
 
-impl<S: Eq + Hash, L: Handle<S>> Entry<S, L> {
+impl<S: Eq + Hash, L: LockRef<S>> Entry<S, L> {
     /// The common entry is inlined into the caller's loop, and everything else kept out of it.
     #[inline(always)]
-    fn poll(&mut self, waker: &Waker) -> Poll<Hold<S, L>> {
+    fn poll(&mut self, waker: &Waker) -> Poll<RawGuard<S, L>> {
         let Some(lock) = self.lock.take() else { return self.resume(waker) };
-        match Hold::rejoin(lock, self.key.as_ref()) {
-            Ok(hold) => self.finish(hold, waker),
+        match RawGuard::rejoin(lock, self.key.as_ref()) {
+            Ok(guard) => self.finish(guard, waker),
             Err(lock) => self.request(lock, waker),
         }
     }
 
     #[inline(never)]
-    fn request(&mut self, lock: L, waker: &Waker) -> Poll<Hold<S, L>> {
-        let mut queued = match Hold::try_any_way(lock, &mut self.key) {
-            Ok(hold) => return self.finish(hold, waker),
-            Err(lock) => Queued::new(lock, self.key.take(), waker),
+    fn request(&mut self, lock: L, waker: &Waker) -> Poll<RawGuard<S, L>> {
+        let mut queued = match RawGuard::try_any_way(lock, &mut self.key) {
+            Ok(guard) => return self.finish(guard, waker),
+            Err(lock) => RawWaiter::new(lock, self.key.take(), waker),
         };
         match queued.check() {
-            Poll::Ready(hold) => self.finish(hold, waker),
+            Poll::Ready(guard) => self.finish(guard, waker),
             Poll::Pending => self.suspend(Suspended::Queued(queued, Wait::for_lock())),
         }
     }
 
     #[inline(never)]
-    fn resume(&mut self, waker: &Waker) -> Poll<Hold<S, L>> {
+    fn resume(&mut self, waker: &Waker) -> Poll<RawGuard<S, L>> {
         match self.suspended.take() {
             Some(Suspended::Queued(mut queued, wait)) => match queued.poll(waker) {
-                Poll::Ready(hold) => {
+                Poll::Ready(guard) => {
                     wait.end();
-                    Poll::Ready(hold)
+                    Poll::Ready(guard)
                 }
                 Poll::Pending => self.suspend(Suspended::Queued(queued, wait)),
             },
-            Some(Suspended::Yielded(hold)) => Poll::Ready(hold),
+            Some(Suspended::Yielded(guard)) => Poll::Ready(guard),
             None => panic!("an entry into a `Gme` was polled after it had completed"),
         }
     }
 
     /// Completes an entry that did not have to wait.
     #[inline]
-    fn finish(&mut self, hold: Hold<S, L>, waker: &Waker) -> Poll<Hold<S, L>> {
+    fn finish(&mut self, guard: RawGuard<S, L>, waker: &Waker) -> Poll<RawGuard<S, L>> {
         if budget::is_spent() {
-            return self.suspend(Suspended::Yielded(hold.wake_own_task(waker)));
+            return self.suspend(Suspended::Yielded(guard.wake_own_task(waker)));
         }
-        Poll::Ready(hold)
+        Poll::Ready(guard)
     }
 
     #[inline]
-    fn suspend(&mut self, suspended: Suspended<S, L>) -> Poll<Hold<S, L>> {
+    fn suspend(&mut self, suspended: Suspended<S, L>) -> Poll<RawGuard<S, L>> {
         debug_assert!(self.suspended.is_none());
         self.suspended = ManuallyDrop::new(Some(suspended));
         Poll::Pending
     }
 }
 
-impl<S, L: Handle<S>> Drop for Entry<S, L> {
+impl<S, L: LockRef<S>> Drop for Entry<S, L> {
     #[inline]
     fn drop(&mut self) {
         #[inline(never)]

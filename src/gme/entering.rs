@@ -7,7 +7,7 @@ use super::blocking;
 use super::enter::{Enter, EnterExclusive, EnterExclusiveOwned, EnterOwned};
 use super::guard::{ExclusiveGuard, Guard, OwnedExclusiveGuard, OwnedGuard};
 use super::lock::Gme;
-use super::raw::Hold;
+use super::raw::RawGuard;
 
 impl<S: Eq + Hash> Gme<S> {
     /// Waits for a place in `session`.
@@ -42,7 +42,7 @@ impl<S: Eq + Hash> Gme<S> {
     #[inline]
     #[must_use = "the session is left as soon as the guard is dropped"]
     pub fn try_enter(&self, session: S) -> Option<Guard<'_, S>> {
-        Hold::try_new(self, Some(session)).ok().map(Guard)
+        RawGuard::try_new(self, Some(session)).ok().map(Guard)
     }
 
     /// Blocks the thread until it has a place in `session`.
@@ -94,7 +94,7 @@ impl<S: Eq + Hash> Gme<S> {
     #[inline]
     #[must_use = "the session is left as soon as the guard is dropped"]
     pub fn try_enter_owned(self: Arc<Self>, session: S) -> Option<OwnedGuard<S>> {
-        Hold::try_new(self, Some(session)).ok().map(OwnedGuard)
+        RawGuard::try_new(self, Some(session)).ok().map(OwnedGuard)
     }
 
     /// Like [`blocking_enter`](Self::blocking_enter), for a guard that keeps the lock alive.
@@ -136,7 +136,7 @@ impl<S: Eq + Hash> Gme<S> {
     #[inline]
     #[must_use = "the lock is left as soon as the guard is dropped"]
     pub fn try_enter_exclusive(&self) -> Option<ExclusiveGuard<'_, S>> {
-        Hold::try_new(self, None).ok().map(ExclusiveGuard)
+        RawGuard::try_new(self, None).ok().map(ExclusiveGuard)
     }
 
     /// Blocks the thread until it holds the lock alone. What
@@ -177,7 +177,7 @@ impl<S: Eq + Hash> Gme<S> {
     #[inline]
     #[must_use = "the lock is left as soon as the guard is dropped"]
     pub fn try_enter_exclusive_owned(self: Arc<Self>) -> Option<OwnedExclusiveGuard<S>> {
-        Hold::try_new(self, None).ok().map(OwnedExclusiveGuard)
+        RawGuard::try_new(self, None).ok().map(OwnedExclusiveGuard)
     }
 
     /// Like [`blocking_enter_exclusive`](Self::blocking_enter_exclusive), for a guard that keeps

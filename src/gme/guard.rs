@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::lock::Gme;
-use super::raw::Hold;
+use super::raw::RawGuard;
 
 /// A place in a session, from [`Gme::enter`]. Dropping it leaves.
 ///
@@ -22,7 +22,7 @@ use super::raw::Hold;
 /// ```
 #[must_use = "the session is left as soon as the guard is dropped"]
 #[clippy::has_significant_drop]
-pub struct Guard<'a, S>(pub(crate) Hold<S, &'a Gme<S>>);
+pub struct Guard<'a, S>(pub(crate) RawGuard<S, &'a Gme<S>>);
 
 /// A [`Guard`] that keeps its lock alive, from [`Gme::enter_owned`].
 ///
@@ -33,7 +33,7 @@ pub struct Guard<'a, S>(pub(crate) Hold<S, &'a Gme<S>>);
 /// ```
 #[must_use = "the session is left as soon as the guard is dropped"]
 #[clippy::has_significant_drop]
-pub struct OwnedGuard<S>(pub(crate) Hold<S, Arc<Gme<S>>>);
+pub struct OwnedGuard<S>(pub(crate) RawGuard<S, Arc<Gme<S>>>);
 
 /// The lock held alone, from [`Gme::enter_exclusive`]. Dropping it leaves.
 ///
@@ -45,7 +45,7 @@ pub struct OwnedGuard<S>(pub(crate) Hold<S, Arc<Gme<S>>>);
 /// ```
 #[must_use = "the lock is left as soon as the guard is dropped"]
 #[clippy::has_significant_drop]
-pub struct ExclusiveGuard<'a, S>(pub(crate) Hold<S, &'a Gme<S>>);
+pub struct ExclusiveGuard<'a, S>(pub(crate) RawGuard<S, &'a Gme<S>>);
 
 /// An [`ExclusiveGuard`] that keeps its lock alive, from [`Gme::enter_exclusive_owned`].
 ///
@@ -56,7 +56,7 @@ pub struct ExclusiveGuard<'a, S>(pub(crate) Hold<S, &'a Gme<S>>);
 /// ```
 #[must_use = "the lock is left as soon as the guard is dropped"]
 #[clippy::has_significant_drop]
-pub struct OwnedExclusiveGuard<S>(pub(crate) Hold<S, Arc<Gme<S>>>);
+pub struct OwnedExclusiveGuard<S>(pub(crate) RawGuard<S, Arc<Gme<S>>>);
 
 macro_rules! session_guard {
     ($name:ident $(<$life:lifetime>)?) => {
@@ -69,7 +69,7 @@ macro_rules! session_guard {
             /// ```
             #[inline]
             pub fn session(&self) -> &S {
-                self.0.seat().key().expect("a shared session has a key")
+                self.0.permit().key().expect("a shared session has a key")
             }
 
             /// Whether this guard started the session. While the leader is inside, requests for
@@ -85,7 +85,7 @@ macro_rules! session_guard {
             /// ```
             #[inline]
             pub fn is_leader(&self) -> bool {
-                self.0.seat().is_leader()
+                self.0.permit().is_leader()
             }
 
             /// Whether somebody is in line. A long-running holder can use it to make way.

@@ -4,7 +4,7 @@ use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
-use super::raw::{Core, Handle};
+use super::raw::{Core, LockRef};
 use crate::platform::sync::const_fn;
 
 /// A lock that lets requests for one session in together, and keeps other sessions out.
@@ -64,7 +64,7 @@ impl<S> RefUnwindSafe for Gme<S> {}
 impl<S> Unpin for Gme<S> {}
 
 // SAFETY: a reference and its copies point to one lock, which outlives them.
-unsafe impl<S> Handle<S> for &Gme<S> {
+unsafe impl<S> LockRef<S> for &Gme<S> {
     #[inline]
     fn core(&self) -> &Core<S> {
         &self.core
@@ -72,7 +72,7 @@ unsafe impl<S> Handle<S> for &Gme<S> {
 }
 
 // SAFETY: an `Arc` and its clones point to one lock, and keep it alive.
-unsafe impl<S> Handle<S> for Arc<Gme<S>> {
+unsafe impl<S> LockRef<S> for Arc<Gme<S>> {
     #[inline]
     fn core(&self) -> &Core<S> {
         &self.core

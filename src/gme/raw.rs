@@ -1,7 +1,8 @@
 //! The one core under the borrowed, owned, blocking and exclusive forms.
 //!
-//! `L` is how the lock is kept alive: `&Gme<S>` or `Arc<Gme<S>>`. Seats and waiters never leave
-//! this module without the `L` they came from, which is what their safety rests on.
+//! [`RawGuard`] is a request that is inside the lock, and [`RawWaiter`] one that stands in line.
+//! Their parameter `L` keeps the lock alive: it is `&Gme<S>` or `Arc<Gme<S>>`. A permit or a waiter
+//! never leaves this module without the `L` that it came from, and its safety rests on that.
 
 use std::hash::Hash;
 use std::marker::PhantomData;
@@ -10,8 +11,8 @@ use std::ptr::{self, NonNull};
 use std::task::{Poll, Waker};
 
 use crate::line::{Line, Waiter};
-use crate::list::{Exit, List, Seat};
-use crate::platform::duty::{is_on_duty, on_duty};
+use crate::list::{Exit, List, Permit};
+use crate::platform::reentry::{is_serving, while_serving};
 use crate::platform::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::platform::sync::{AtomicPtr, const_fn};
 
@@ -32,7 +33,7 @@ unsafe impl<S: Send + Sync> Sync for Core<S> {}
 ///
 /// # Safety
 /// `core` returns the same lock every time, also for a clone, and `self` keeps that lock alive.
-pub(crate) unsafe trait Handle<S>: Clone {
+pub(crate) unsafe trait LockRef<S>: Clone {
     fn core(&self) -> &Core<S>;
 }
 
@@ -62,7 +63,7 @@ impl<S> Core<S> {
 
     /// Whether blocking on this lock would wait for work that this very thread has in hand.
     pub(crate) fn depends_on_this_thread(&self) -> bool {
-        is_on_duty(&self.list)
+        is_serving(&self.list)
     }
 
     #[inline(never)]
@@ -99,21 +100,21 @@ impl<S> Drop for Core<S> {
 }
 
 /// A holder. Dropping it is the exit.
-pub(crate) struct Hold<S, L: Handle<S>> {
-    seat: Seat<S>,
+pub(crate) struct RawGuard<S, L: LockRef<S>> {
+    permit: Permit<S>,
     lock: L,
 }
 
-impl<S: Eq + Hash, L: Handle<S>> Hold<S, L> {
+impl<S: Eq + Hash, L: LockRef<S>> RawGuard<S, L> {
     /// Enters if that takes no waiting. `key` is `None` for an exclusive request.
     #[inline(always)]
     pub(crate) fn try_new(lock: L, mut key: Option<S>) -> Result<Self, (L, Option<S>)> {
         #[inline(never)]
-        fn out_of_line<S: Eq + Hash, L: Handle<S>>(
+        fn out_of_line<S: Eq + Hash, L: LockRef<S>>(
             lock: L,
             key: &mut Option<S>,
-        ) -> Result<Hold<S, L>, L> {
-            Hold::try_any_way(lock, key)
+        ) -> Result<RawGuard<S, L>, L> {
+            RawGuard::try_any_way(lock, key)
         }
 
         Self::rejoin(lock, key.as_ref())
@@ -126,32 +127,32 @@ impl<S: Eq + Hash, L: Handle<S>> Hold<S, L> {
     pub(crate) fn rejoin(lock: L, key: Option<&S>) -> Result<Self, L> {
         let core = lock.core();
         let joined = key.and_then(|key| core.list.rejoin(key, || core.waiting() == 0));
-        let Some((seat, before)) = joined else { return Err(lock) };
-        let hold = Hold { seat, lock };
-        // While `hold` is a local, so that a refusal drops it.
+        let Some((permit, before)) = joined else { return Err(lock) };
+        let guard = RawGuard { permit, lock };
+        // While `guard` is a local, so that a refusal drops it.
         before.assert_room();
-        Ok(hold)
+        Ok(guard)
     }
 
     /// The whole of `try_new`, without the short cut. It takes the key if it enters.
     #[inline(always)]
     pub(crate) fn try_any_way(lock: L, key: &mut Option<S>) -> Result<Self, L> {
         let core = lock.core();
-        let seat = core.list.try_enter(key, || core.waiting() == 0);
-        let Some(seat) = seat else { return Err(lock) };
-        let hold = Hold { seat, lock };
+        let permit = core.list.try_enter(key, || core.waiting() == 0);
+        let Some(permit) = permit else { return Err(lock) };
+        let guard = RawGuard { permit, lock };
         if needs_drop::<S>() && key.is_some() {
-            // While `hold` is a local, so that a panic here drops it.
-            on_duty(&hold.lock.core().list, || drop(key.take()));
+            // While `guard` is a local, so that a panic here drops it.
+            while_serving(&guard.lock.core().list, || drop(key.take()));
         }
-        Ok(hold)
+        Ok(guard)
     }
 }
 
-impl<S, L: Handle<S>> Hold<S, L> {
+impl<S, L: LockRef<S>> RawGuard<S, L> {
     #[inline]
-    pub(crate) fn seat(&self) -> &Seat<S> {
-        &self.seat
+    pub(crate) fn permit(&self) -> &Permit<S> {
+        &self.permit
     }
 
     #[inline]
@@ -162,66 +163,68 @@ impl<S, L: Handle<S>> Hold<S, L> {
     /// Wakes the task whose poll has entered, and is about to yield with `self`.
     #[cold]
     pub(crate) fn wake_own_task(self, waker: &Waker) -> Self {
-        on_duty(&self.lock.core().list, || waker.wake_by_ref());
+        while_serving(&self.lock.core().list, || waker.wake_by_ref());
         self
     }
 }
 
-impl<S, L: Handle<S>> Clone for Hold<S, L> {
+impl<S, L: LockRef<S>> Clone for RawGuard<S, L> {
     #[inline]
     fn clone(&self) -> Self {
-        Hold { lock: self.lock.clone(), seat: self.seat.share() }
+        RawGuard { lock: self.lock.clone(), permit: self.permit.share() }
     }
 }
 
-impl<S, L: Handle<S>> Drop for Hold<S, L> {
+impl<S, L: LockRef<S>> Drop for RawGuard<S, L> {
     #[inline]
     fn drop(&mut self) {
-        // SAFETY: the seat ends with `self`.
-        if unsafe { self.seat.leave() } == Exit::HandOver {
+        // SAFETY: the permit ends with `self`.
+        if unsafe { self.permit.leave() } == Exit::HandOver {
             self.lock.core().hand_over();
         }
     }
 }
 
 /// A request in line. Dropping it cancels.
-pub(crate) struct Queued<S, L: Handle<S>> {
-    /// `None` once the seat has been taken.
+pub(crate) struct RawWaiter<S, L: LockRef<S>> {
+    /// `None` once the permit has been taken.
     request: Option<(Waiter<S>, L)>,
 }
 
-impl<S: Eq + Hash, L: Handle<S>> Queued<S, L> {
-    /// For a request that [`Hold::try_new`] has just turned down.
+impl<S: Eq + Hash, L: LockRef<S>> RawWaiter<S, L> {
+    /// For a request that [`RawGuard::try_new`] has just turned down.
     #[inline]
     pub(crate) fn new(lock: L, key: Option<S>, waker: &Waker) -> Self {
-        Queued { request: Some((lock.core().announce(key, waker), lock)) }
+        RawWaiter { request: Some((lock.core().announce(key, waker), lock)) }
     }
 }
 
-impl<S, L: Handle<S>> Queued<S, L> {
+impl<S, L: LockRef<S>> RawWaiter<S, L> {
     /// Looks for the admission without touching the waker. Ready only once.
     #[inline]
-    pub(crate) fn check(&mut self) -> Poll<Hold<S, L>> {
+    pub(crate) fn check(&mut self) -> Poll<RawGuard<S, L>> {
         let Some((waiter, lock)) = &self.request else { return Poll::Pending };
-        // SAFETY: the waiter is this lock's, and is dropped as soon as it has yielded a seat.
-        let Some(seat) = (unsafe { waiter.seat(&lock.core().list) }) else { return Poll::Pending };
+        // SAFETY: the waiter is this lock's, and is dropped as soon as it has yielded a permit.
+        let Some(permit) = (unsafe { waiter.permit(&lock.core().list) }) else {
+            return Poll::Pending;
+        };
         let Some((_waiter, lock)) = self.request.take() else { unreachable!("just seen") };
-        Poll::Ready(Hold { seat, lock })
+        Poll::Ready(RawGuard { permit, lock })
     }
 
     #[inline]
-    pub(crate) fn poll(&mut self, waker: &Waker) -> Poll<Hold<S, L>> {
-        if let Poll::Ready(hold) = self.check() {
-            return Poll::Ready(hold);
+    pub(crate) fn poll(&mut self, waker: &Waker) -> Poll<RawGuard<S, L>> {
+        if let Poll::Ready(guard) = self.check() {
+            return Poll::Ready(guard);
         }
         self.register(waker)
     }
 
-    /// On duty, since a waker that blocked here would stand behind this very request.
+    /// A waker must not block on the lock from here, since it would stand behind this request.
     #[inline(never)]
-    fn register(&mut self, waker: &Waker) -> Poll<Hold<S, L>> {
+    fn register(&mut self, waker: &Waker) -> Poll<RawGuard<S, L>> {
         let Some(lock) = self.request.as_ref().map(|(_, lock)| lock) else { return Poll::Pending };
-        on_duty(ptr::from_ref(&lock.core().list), || {
+        while_serving(ptr::from_ref(&lock.core().list), || {
             if let Some((waiter, lock)) = &self.request {
                 waiter.register(lock.core().existing_line(), &lock.core().list, waker);
             }
@@ -230,11 +233,11 @@ impl<S, L: Handle<S>> Queued<S, L> {
     }
 }
 
-impl<S, L: Handle<S>> Drop for Queued<S, L> {
+impl<S, L: LockRef<S>> Drop for RawWaiter<S, L> {
     #[inline]
     fn drop(&mut self) {
         if let Some((waiter, lock)) = self.request.take() {
-            // SAFETY: the waiter is this lock's, and `check` would have taken it with its seat.
+            // SAFETY: the waiter is this lock's, and `check` would have taken it with its permit.
             unsafe { waiter.cancel(lock.core().existing_line(), &lock.core().list) };
         }
     }

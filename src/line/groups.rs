@@ -1,8 +1,10 @@
 //! The line as the helper keeps it: groups in order, with an index by session.
 //!
-//! A cancelled request stays where it is until it reaches the front of its group or outnumbers the
-//! living. Every question about a group first clears its front, so nobody can tell.
-//! Whatever is taken out goes to the caller's `spent` queue, since dropping a ticket runs foreign code.
+//! Only the helper may touch the groups, so a cancelled request is not removed at once. It stays
+//! until it reaches the front of its group, or until cancelled requests outnumber the waiting ones.
+//! Every method that looks at a group first removes the cancelled requests from its front.
+//!
+//! Removed requests go to the caller's `to_drop` queue, because dropping one runs its key's `Drop`.
 
 use std::collections::VecDeque;
 use std::{iter, mem};
@@ -10,7 +12,7 @@ use std::{iter, mem};
 use hashbrown::HashTable;
 
 use super::queue::Queue;
-use super::request::Ticket;
+use super::request::QueuedRequest;
 
 /// Storage for up to this many groups is kept, however short the line.
 const KEPT_CAPACITY: usize = 64;
@@ -35,23 +37,23 @@ pub(super) struct Groups<S> {
     index: HashTable<Place>,
     /// The number of the front group.
     front: usize,
-    /// Tickets in all groups, cancelled or not.
-    tickets: usize,
+    /// Requests in all groups, cancelled or not.
+    requests: usize,
 }
 
 impl<S> Group<S> {
     #[inline]
-    fn push(&mut self, ticket: Ticket<S>) {
-        self.members.push_back(ticket);
+    fn push(&mut self, queued: QueuedRequest<S>) {
+        self.members.push_back(queued);
         self.len += 1;
     }
 
     /// Returns how many cancelled members it took from the front.
     #[inline]
-    fn trim(&mut self, spent: &mut Queue<S>) -> usize {
+    fn trim(&mut self, to_drop: &mut Queue<S>) -> usize {
         let before = self.len;
-        while self.members.front().is_some_and(Ticket::is_cancelled) {
-            spent.extend(self.members.pop_front());
+        while self.members.front().is_some_and(QueuedRequest::is_cancelled) {
+            to_drop.extend(self.members.pop_front());
             self.len -= 1;
         }
         before - self.len
@@ -65,7 +67,7 @@ impl<S> Group<S> {
 
 impl<S> Groups<S> {
     pub(super) fn new() -> Self {
-        Groups { order: VecDeque::new(), index: HashTable::new(), front: 0, tickets: 0 }
+        Groups { order: VecDeque::new(), index: HashTable::new(), front: 0, requests: 0 }
     }
 
     #[inline]
@@ -77,21 +79,21 @@ impl<S> Groups<S> {
     #[inline]
     pub(super) fn push(
         &mut self,
-        ticket: Ticket<S>,
+        queued: QueuedRequest<S>,
         same: impl Fn(&S, &S) -> bool,
-        spent: &mut Queue<S>,
+        to_drop: &mut Queue<S>,
     ) {
-        let hash = ticket.hash();
-        self.tickets += 1;
-        if let Some(key) = ticket.key() {
+        let hash = queued.hash();
+        self.requests += 1;
+        if let Some(key) = queued.key() {
             let mut left = None;
             for place in self.index.iter_hash_mut(hash).filter(|place| place.hash == hash) {
                 match self.order.get_mut(place.number.wrapping_sub(self.front)) {
                     None => left = Some(place),
                     Some(group) if group.key().is_some_and(|theirs| same(theirs, key)) => {
-                        self.tickets -= group.trim(spent);
+                        self.requests -= group.trim(to_drop);
                         if group.len > 0 {
-                            return group.push(ticket);
+                            return group.push(queued);
                         }
                         // Rule 6: a group without members has lost its place.
                         left = Some(place);
@@ -107,7 +109,7 @@ impl<S> Groups<S> {
         }
         self.order.push_back(Group { members: Queue::default(), len: 0, hash });
         let last = self.order.len() - 1;
-        self.order[last].push(ticket);
+        self.order[last].push(queued);
     }
 
     fn index_next_group(&mut self, hash: u64) {
@@ -122,10 +124,10 @@ impl<S> Groups<S> {
 
     /// The oldest request still waiting in the first group that has one, and that group's size.
     #[inline]
-    pub(super) fn first(&mut self, spent: &mut Queue<S>) -> Option<(&Ticket<S>, usize)> {
+    pub(super) fn first(&mut self, to_drop: &mut Queue<S>) -> Option<(&QueuedRequest<S>, usize)> {
         loop {
             let group = self.order.front_mut()?;
-            self.tickets -= group.trim(spent);
+            self.requests -= group.trim(to_drop);
             if group.len > 0 {
                 return self
                     .order
@@ -141,27 +143,27 @@ impl<S> Groups<S> {
     pub(super) fn pop(&mut self) -> Queue<S> {
         let Some(group) = self.order.pop_front() else { return Queue::default() };
         self.front = self.front.wrapping_add(1);
-        self.tickets -= group.len;
+        self.requests -= group.len;
         group.members
     }
 
     /// The front group's first member, cancelled or not.
     #[inline]
-    pub(super) fn oldest_mut(&mut self) -> Option<&mut Ticket<S>> {
+    pub(super) fn oldest_mut(&mut self) -> Option<&mut QueuedRequest<S>> {
         self.order.front_mut()?.members.front_mut()
     }
 
-    /// Every ticket, cancelled or not, in the order of admission.
-    pub(super) fn tickets(&self) -> impl Iterator<Item = &Ticket<S>> {
+    /// Every request, cancelled or not, in the order of admission.
+    pub(super) fn requests(&self) -> impl Iterator<Item = &QueuedRequest<S>> {
         self.order.iter().flat_map(|group| iter::successors(group.members.front(), |t| t.next()))
     }
 
     /// Keeps the line in proportion to the `waiting` requests, at O(1) amortised for each.
     #[inline]
-    pub(super) fn purge_if_due(&mut self, waiting: usize, spent: &mut Queue<S>) {
-        // A purge leaves at most a ticket and a group for each who waits, so it halves the sum.
-        if self.tickets + self.order.len() > 4 * waiting {
-            self.purge(spent);
+    pub(super) fn purge_if_due(&mut self, waiting: usize, to_drop: &mut Queue<S>) {
+        // A purge leaves at most a request and a group for each waiter, so it halves the sum.
+        if self.requests + self.order.len() > 4 * waiting {
+            self.purge(to_drop);
         }
     }
 
@@ -174,16 +176,16 @@ impl<S> Groups<S> {
     }
 
     #[cold]
-    fn purge(&mut self, spent: &mut Queue<S>) {
+    fn purge(&mut self, to_drop: &mut Queue<S>) {
         self.order.retain_mut(|group| {
             let mut members = mem::take(&mut group.members);
             group.len = 0;
-            while let Some(ticket) = members.pop_front() {
-                if ticket.is_cancelled() { spent.push_back(ticket) } else { group.push(ticket) }
+            while let Some(queued) = members.pop_front() {
+                if queued.is_cancelled() { to_drop.push_back(queued) } else { group.push(queued) }
             }
             group.len > 0
         });
-        self.tickets = self.order.iter().map(|group| group.len).sum();
+        self.requests = self.order.iter().map(|group| group.len).sum();
         self.reindex();
     }
 

@@ -1,15 +1,16 @@
-//! The helper's turn: a bounded number of rounds, giving up the role, and only then the wakes.
+//! What a thread does as the helper: it works a bounded number of rounds, gives up the role, and
+//! only then wakes the requests that it has admitted.
 
 use super::inbox::{Released, Role};
-use super::pending_wakes::Debts;
+use super::next_helper::NextHelper;
+use super::pending_wakes::PendingWakes;
 use super::queue::Queue;
-use super::relief::Relief;
-use super::request::Ticket;
+use super::request::QueuedRequest;
 use super::round::Round;
 use super::shared::Line;
 use crate::list::List;
-use crate::platform::duty::on_duty;
 use crate::platform::foreign::discard;
+use crate::platform::reentry::while_serving;
 
 impl<S> Line<S> {
     /// Sees to it that the head is settled against the line (W5).
@@ -19,8 +20,8 @@ impl<S> Line<S> {
     }
 
     #[inline(always)]
-    pub(super) fn call_helper(&self, list: &List<S>, ticket: Option<Ticket<S>>) {
-        if let Some((role, batch)) = self.inbox.announce(ticket) {
+    pub(super) fn call_helper(&self, list: &List<S>, queued: Option<QueuedRequest<S>>) {
+        if let Some((role, batch)) = self.inbox.announce(queued) {
             help(self, list, role, batch);
         }
     }
@@ -29,30 +30,33 @@ impl<S> Line<S> {
 /// Works through a turn. Never unwinds: all foreign code is contained.
 #[inline(never)]
 fn help<S>(line: &Line<S>, list: &List<S>, role: Role<'_, S>, batch: Queue<S>) {
-    on_duty(list, || {
-        let mut debts =
-            Debts { admitted: Queue::default(), spent: Queue::default(), keys: Vec::new() };
-        let mut relief = Relief::new();
+    while_serving(list, || {
+        let mut pending = PendingWakes {
+            admitted: Queue::default(),
+            to_drop: Queue::default(),
+            keys: Vec::new(),
+        };
+        let mut next_helper = NextHelper::new();
         let mut next = Some((role, batch));
         while let Some((role, batch)) = next {
             line.groups.with_mut(|groups| {
                 // SAFETY: we have the role (W3).
                 let groups = unsafe { &mut *groups };
-                Round { line, list, groups, debts: &mut debts }.run(batch);
+                Round { line, list, groups, pending: &mut pending }.run(batch);
                 if role.is_last_round() {
-                    relief.shortlist(groups);
+                    next_helper.shortlist(groups);
                 }
             });
             next = match role.release() {
                 Released::Done => None,
                 Released::Again(turn) => Some(turn),
-                Released::Unfinished(work) => relief.pass_on(work, &mut debts.spent),
+                Released::Unfinished(work) => next_helper.pass_on(work, &mut pending.to_drop),
             };
         }
-        debts.wake();
-        if !relief.wake() {
+        pending.wake();
+        if !next_helper.wake() {
             line.settle(list);
         }
-        debts.keys.drain(..).for_each(discard);
+        pending.keys.drain(..).for_each(discard);
     });
 }

@@ -1,4 +1,7 @@
-//! Announcements and the helper's role, in one word: a stack of requests and three flags.
+//! The inbox, where new requests are announced and the helper's role is taken.
+//!
+//! Both are in one word, so that one CAS either takes the role or leaves work for its owner. The
+//! word is a pointer to a stack of requests, with three flags in its low bits.
 //!
 //! | word | meaning |
 //! |---|---|
@@ -12,7 +15,7 @@ use std::mem;
 use std::ptr::{self, NonNull};
 
 use super::queue::Queue;
-use super::request::{Request, Shared, Ticket};
+use super::request::{QueuedRequest, Request, RequestRef};
 use crate::platform::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::platform::sync::{AtomicPtr, helper_rounds};
 use crate::reclaim::Hazard;
@@ -37,7 +40,7 @@ fn held_for<S>(round: usize) -> Word<S> {
     ptr::without_provenance_mut(if round >= helper_rounds() { HELD | LAST } else { HELD })
 }
 
-/// The tickets of a stack, oldest first.
+/// The requests of a stack, oldest first.
 ///
 /// # Safety
 /// The caller has taken `word` out of the inbox, with acquire ordering.
@@ -46,11 +49,11 @@ unsafe fn unstack<S>(word: Word<S>) -> Queue<S> {
     let mut queue = Queue::default();
     let mut upcoming = top(word);
     while let Some(request) = NonNull::new(upcoming) {
-        // SAFETY: `announce` forgot one ticket for each request on the stack.
-        let ticket = unsafe { Ticket::from_raw(request) };
+        // SAFETY: `announce` forgot one `QueuedRequest` for each request on the stack.
+        let queued = unsafe { QueuedRequest::from_raw(request) };
         // SAFETY: `below` is read-only by now (W2).
-        upcoming = ticket.request().below.with(|below| unsafe { *below });
-        queue.push_front(ticket);
+        upcoming = queued.request().below.with(|below| unsafe { *below });
+        queue.push_front(queued);
     }
     queue
 }
@@ -89,28 +92,28 @@ impl<S> Inbox<S> {
         Inbox { word: AtomicPtr::new(ptr::null_mut()) }
     }
 
-    /// Takes the role if it is free. Otherwise leaves the helper `ticket`, if any, and one more round.
+    /// Takes the role if it is free. Otherwise leaves the helper `queued`, if any, and one more round.
     #[inline(always)]
-    pub(crate) fn announce(&self, ticket: Option<Ticket<S>>) -> Option<Turn<'_, S>> {
+    pub(crate) fn announce(&self, queued: Option<QueuedRequest<S>>) -> Option<Turn<'_, S>> {
         let mut batch = match self.replace(ptr::null_mut(), held_for(1)) {
             Some(_) => Queue::default(),
-            None => match self.take_or_push(ticket.as_ref().map(Ticket::request)) {
+            None => match self.take_or_push(queued.as_ref().map(QueuedRequest::request)) {
                 Some(batch) => batch,
                 None => {
-                    mem::forget(ticket);
+                    mem::forget(queued);
                     return None;
                 }
             },
         };
-        if let Some(ticket) = ticket {
-            batch.push_back(ticket);
+        if let Some(queued) = queued {
+            batch.push_back(queued);
         }
         Some((Role { inbox: self, round: 1 }, batch))
     }
 
     /// Either takes the role and returns the stack, or marks the word and pushes `request`.
     #[cold]
-    fn take_or_push(&self, request: Option<&Shared<S>>) -> Option<Queue<S>> {
+    fn take_or_push(&self, request: Option<&RequestRef<S>>) -> Option<Queue<S>> {
         let mut hazard = Hazard::borrow();
         loop {
             // We never read the top request, but we do pass its pointer on. Were it replaced by
@@ -185,11 +188,11 @@ impl<'a, S> Unfinished<'a, S> {
     /// # Safety
     /// Called once. The caller keeps them until it is done with `self`, so that the word cannot
     /// come to name another request at the same address.
-    pub(crate) unsafe fn latecomers(&self, into: &mut Vec<Shared<S>>) {
+    pub(crate) unsafe fn latecomers(&self, into: &mut Vec<RequestRef<S>>) {
         let mut upcoming = top(self.word);
         while let Some(request) = NonNull::new(upcoming) {
             // SAFETY: each was pushed under `LAST`, with a reference to spare for us (W4).
-            let request = unsafe { Shared::from_raw(request) };
+            let request = unsafe { RequestRef::from_raw(request) };
             // SAFETY: `below` is read-only by now (W2).
             upcoming = request.below.with(|below| unsafe { *below });
             into.push(request);
@@ -204,7 +207,8 @@ impl<'a, S> Unfinished<'a, S> {
 
     /// Empties the inbox, unless somebody else has taken up the work. Only for when nobody waits.
     pub(crate) fn clear(self) -> Option<Queue<S>> {
-        // Without a stack the word may be a later helper's, who would take its change for a relief.
+        // Without a stack the word may be a later helper's, who would conclude from the
+        // change that somebody has taken up its work.
         if top(self.word).is_null() { None } else { self.replace(ptr::null_mut()) }
     }
 

@@ -1,8 +1,13 @@
 //! The line of waiting requests, and the helper that serves it.
 //!
+//! A request that cannot enter at once announces itself in the inbox. The line has no thread of its
+//! own. Whichever thread changes something takes the role of helper if that is free, and otherwise
+//! leaves the change for the current helper. The helper sorts new requests into groups by session,
+//! and admits the first group when the current session has emptied.
+//!
 //! Invariants, cited by number in `SAFETY` comments:
 //!
-//! - **W1.** A request has one ticket, and only the ticket's owner touches its key and queue link.
+//! - **W1.** A request has one `QueuedRequest`, whose owner alone touches its key and queue link.
 //! - **W2.** A request's `below` is written only before it is pushed on the inbox.
 //! - **W3.** At most one thread has the helper's role, and only that thread touches the groups.
 //! - **W4.** A request pushed during a helper's last round carries a reference for that helper.
@@ -12,9 +17,9 @@
 mod groups;
 mod helper;
 pub(crate) mod inbox;
+mod next_helper;
 mod pending_wakes;
 mod queue;
-mod relief;
 mod request;
 mod round;
 mod shared;

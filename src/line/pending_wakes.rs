@@ -7,26 +7,26 @@ use super::queue::Queue;
 use crate::platform::foreign::contain;
 
 /// The foreign code that a helper puts off until it has given up the role.
-pub(super) struct Debts<S> {
+pub(super) struct PendingWakes<S> {
     /// To wake.
     pub(super) admitted: Queue<S>,
     /// To drop.
-    pub(super) spent: Queue<S>,
+    pub(super) to_drop: Queue<S>,
     /// To drop: the keys of retired nodes.
     pub(super) keys: Vec<S>,
 }
 
-impl<S> Debts<S> {
+impl<S> PendingWakes<S> {
     #[inline]
     pub(super) fn wake(&mut self) {
-        while let Some(mut ticket) = self.admitted.pop_front() {
-            let waker = ticket.take_waker();
-            if needs_drop::<S>() && ticket.key().is_some() {
+        while let Some(mut queued) = self.admitted.pop_front() {
+            let waker = queued.take_waker();
+            if needs_drop::<S>() && queued.key().is_some() {
                 // A key's `Drop` may be slow, so it waits until everybody is awake.
-                self.spent.push_back(ticket);
+                self.to_drop.push_back(queued);
             } else {
                 // Before the wake, so that the waiter finds its reference is the last.
-                drop(ticket);
+                drop(queued);
             }
             contain(|| waker.map(Waker::wake));
         }

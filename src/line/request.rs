@@ -1,10 +1,11 @@
-//! A waiting request, and the two kinds of handle on it.
+//! A waiting request, and the two kinds of handle on it: the counted [`RequestRef`], and the one
+//! [`QueuedRequest`] through which the line owns the key.
 
 use std::ops::Deref;
 use std::ptr::{self, NonNull};
 use std::task::Waker;
 
-use super::slot::{Claim, ReadySlot};
+use super::slot::{ReadySlot, WakerClaim};
 use crate::platform::sync::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::platform::sync::{AtomicUsize, Canary, UnsafeCell};
 use crate::reclaim::{Hazard, Pooled};
@@ -16,33 +17,33 @@ pub(crate) struct Request<S> {
     pub(crate) slot: ReadySlot,
     /// The request under this one in the inbox. Fixed from the push on (W2).
     pub(crate) below: UnsafeCell<*mut Request<S>>,
-    /// The ticket's alone (W1).
-    filing: UnsafeCell<Filing<S>>,
+    /// Only the owner of the `QueuedRequest` touches these (W1).
+    fields: UnsafeCell<QueueFields<S>>,
 }
 
 // SAFETY: `repr(C, align(8))`, with the canary first and atomics after it.
 unsafe impl<S> Pooled for Request<S> {}
 
-struct Filing<S> {
+struct QueueFields<S> {
     /// `None` for an exclusive request, and once the key has moved to a node.
     key: Option<S>,
     hash: u64,
     /// Present from the admission until the wake.
-    claim: Option<Claim>,
-    /// The next in the ticket's queue.
-    next: Option<Ticket<S>>,
+    claim: Option<WakerClaim>,
+    /// The next in the same queue.
+    next: Option<QueuedRequest<S>>,
 }
 
 /// A counted reference to a request. The last one gives its memory to the thread's pool.
-pub(crate) struct Shared<S>(NonNull<Request<S>>);
+pub(crate) struct RequestRef<S>(NonNull<Request<S>>);
 
-// SAFETY: the slot is made for sharing, `below` is read-only once shared, and the filing, with its
-// key, is used and dropped by whichever thread has the ticket.
-unsafe impl<S: Send + Sync> Send for Shared<S> {}
+// SAFETY: the slot is made for sharing, `below` is read-only once shared, and the queue fields,
+// with the key, are used and dropped by whichever thread has the `QueuedRequest`.
+unsafe impl<S: Send + Sync> Send for RequestRef<S> {}
 // SAFETY: as above.
-unsafe impl<S: Send + Sync> Sync for Shared<S> {}
+unsafe impl<S: Send + Sync> Sync for RequestRef<S> {}
 
-impl<S> Shared<S> {
+impl<S> RequestRef<S> {
     #[inline]
     pub(crate) fn as_ptr(&self) -> NonNull<Request<S>> {
         self.0
@@ -52,11 +53,11 @@ impl<S> Shared<S> {
     /// The caller owns a reference that has no handle, and gives it up.
     #[inline]
     pub(crate) unsafe fn from_raw(request: NonNull<Request<S>>) -> Self {
-        Shared(request)
+        RequestRef(request)
     }
 }
 
-impl<S> Deref for Shared<S> {
+impl<S> Deref for RequestRef<S> {
     type Target = Request<S>;
 
     #[inline]
@@ -68,15 +69,15 @@ impl<S> Deref for Shared<S> {
     }
 }
 
-impl<S> Clone for Shared<S> {
+impl<S> Clone for RequestRef<S> {
     fn clone(&self) -> Self {
-        // No overflow: beside the waiter and the ticket, each reference is a helper's on its stack.
+        // No overflow: beside the waiter's and the line's, each reference is on a helper's stack.
         self.references.fetch_add(1, Relaxed);
-        Shared(self.0)
+        RequestRef(self.0)
     }
 }
 
-impl<S> Drop for Shared<S> {
+impl<S> Drop for RequestRef<S> {
     #[inline]
     fn drop(&mut self) {
         // Release and Acquire pair with each other, so that every use comes before the reuse.
@@ -92,69 +93,69 @@ impl<S> Drop for Shared<S> {
 }
 
 /// The line's reference to a request, which owns the key. Dropping it runs foreign code.
-pub(crate) struct Ticket<S>(Shared<S>);
+pub(crate) struct QueuedRequest<S>(RequestRef<S>);
 
-impl<S> Ticket<S> {
+impl<S> QueuedRequest<S> {
     /// Also returns the waiter's reference.
     #[inline]
-    pub(crate) fn new(key: Option<S>, hash: u64, waker: Waker) -> (Self, Shared<S>) {
+    pub(crate) fn new(key: Option<S>, hash: u64, waker: Waker) -> (Self, RequestRef<S>) {
         let request = Hazard::borrow().alloc(|| Request {
             canary: Canary::new(),
             references: AtomicUsize::new(2),
             slot: ReadySlot::new(waker),
             below: UnsafeCell::new(ptr::null_mut()),
-            filing: UnsafeCell::new(Filing { key, hash, claim: None, next: None }),
+            fields: UnsafeCell::new(QueueFields { key, hash, claim: None, next: None }),
         });
-        (Ticket(Shared(request)), Shared(request))
+        (QueuedRequest(RequestRef(request)), RequestRef(request))
     }
 
     #[inline]
-    pub(crate) fn request(&self) -> &Shared<S> {
+    pub(crate) fn request(&self) -> &RequestRef<S> {
         &self.0
     }
 
     /// # Safety
-    /// The request's ticket was forgotten, and is revived only once. Or the caller has it borrowed
-    /// mutably, and never drops this stand-in.
+    /// The request's `QueuedRequest` was forgotten, and is revived only once. Or the caller has it
+    /// borrowed mutably, and never drops this stand-in.
     #[inline]
     pub(crate) unsafe fn from_raw(request: NonNull<Request<S>>) -> Self {
-        Ticket(Shared(request))
+        QueuedRequest(RequestRef(request))
     }
 
-    pub(crate) fn next(&self) -> Option<&Ticket<S>> {
-        self.filing().next.as_ref()
-    }
-
-    #[inline]
-    pub(crate) fn next_mut(&mut self) -> &mut Option<Ticket<S>> {
-        &mut self.filing_mut().next
+    pub(crate) fn next(&self) -> Option<&QueuedRequest<S>> {
+        self.fields().next.as_ref()
     }
 
     #[inline]
-    fn filing(&self) -> &Filing<S> {
-        // SAFETY: a request has one ticket (W1).
-        self.0.filing.with(|filing| unsafe { &*filing })
+    pub(crate) fn next_mut(&mut self) -> &mut Option<QueuedRequest<S>> {
+        &mut self.fields_mut().next
     }
 
     #[inline]
-    fn filing_mut(&mut self) -> &mut Filing<S> {
-        // SAFETY: a request has one ticket (W1).
-        self.0.filing.with_mut(|filing| unsafe { &mut *filing })
+    fn fields(&self) -> &QueueFields<S> {
+        // SAFETY: a request has one `QueuedRequest` (W1).
+        self.0.fields.with(|fields| unsafe { &*fields })
+    }
+
+    #[inline]
+    fn fields_mut(&mut self) -> &mut QueueFields<S> {
+        // SAFETY: a request has one `QueuedRequest` (W1).
+        self.0.fields.with_mut(|fields| unsafe { &mut *fields })
     }
 
     #[inline]
     pub(crate) fn key(&self) -> Option<&S> {
-        self.filing().key.as_ref()
+        self.fields().key.as_ref()
     }
 
     #[inline]
     pub(crate) fn key_mut(&mut self) -> &mut Option<S> {
-        &mut self.filing_mut().key
+        &mut self.fields_mut().key
     }
 
     #[inline]
     pub(crate) fn hash(&self) -> u64 {
-        self.filing().hash
+        self.fields().hash
     }
 
     #[inline]
@@ -167,20 +168,20 @@ impl<S> Ticket<S> {
     pub(crate) fn admit(&mut self, leader: bool) -> bool {
         let claim = self.0.slot.admit(leader);
         let admitted = claim.is_some();
-        self.filing_mut().claim = claim;
+        self.fields_mut().claim = claim;
         admitted
     }
 
     /// The waker that an admitted request is owed a wake on.
     #[inline]
     pub(crate) fn take_waker(&mut self) -> Option<Waker> {
-        let claim = self.filing_mut().claim.take()?;
+        let claim = self.fields_mut().claim.take()?;
         // SAFETY: `admit` got the claim from this slot.
         unsafe { self.0.slot.take_waker(claim) }
     }
 }
 
-impl<S> Drop for Ticket<S> {
+impl<S> Drop for QueuedRequest<S> {
     #[inline]
     fn drop(&mut self) {
         // Here and not with the request, which a forgotten future keeps for ever.

@@ -1,11 +1,12 @@
-//! One round of the helper's work: file the announcements, then settle the head against the line.
+//! One round of the helper's work. It sorts the announced requests into their groups, and then
+//! closes, reopens or ends the current session, as the first group requires.
 
 use super::groups::Groups;
-use super::pending_wakes::Debts;
+use super::pending_wakes::PendingWakes;
 use super::queue::Queue;
-use super::request::Ticket;
+use super::request::QueuedRequest;
 use super::shared::Line;
-use crate::list::{Head, List, Remains, Seats, Snapshot, Succession};
+use crate::list::{AppendOutcome, Head, List, Permits, RetiredKey, Snapshot};
 use crate::platform::foreign::contain;
 use crate::platform::sync::Ordering::Relaxed;
 use crate::reclaim::Hazard;
@@ -14,12 +15,12 @@ pub(super) struct Round<'a, S> {
     pub(super) line: &'a Line<S>,
     pub(super) list: &'a List<S>,
     pub(super) groups: &'a mut Groups<S>,
-    pub(super) debts: &'a mut Debts<S>,
+    pub(super) pending: &'a mut PendingWakes<S>,
 }
 
 /// Whether the head and the line are in order, or need another look.
 #[derive(PartialEq)]
-enum Step {
+enum Progress {
     Settled,
     Again,
 }
@@ -30,11 +31,11 @@ impl<S> Round<'_, S> {
     #[inline]
     pub(super) fn run(mut self, mut batch: Queue<S>) {
         let mut hazard = Hazard::borrow();
-        while let Some(ticket) = batch.pop_front() {
-            self.file(ticket, &mut hazard);
+        while let Some(queued) = batch.pop_front() {
+            self.file(queued, &mut hazard);
         }
-        self.groups.purge_if_due(self.line.waiting(), &mut self.debts.spent);
-        while self.with_head(&mut hazard, Self::step) == Step::Again {}
+        self.groups.purge_if_due(self.line.waiting(), &mut self.pending.to_drop);
+        while self.with_head(&mut hazard, Self::step) == Progress::Again {}
         self.groups.shrink_if_due();
     }
 
@@ -46,10 +47,10 @@ impl<S> Round<'_, S> {
         hazard: &mut Hazard,
         look: impl FnOnce(&mut Self, Option<Head<'_, S>>) -> R,
     ) -> R {
-        let mut remains = Remains::none();
+        let mut retired_key = RetiredKey::none();
         let list = self.list;
-        let result = look(self, list.head(hazard, &mut remains));
-        self.debts.keys.extend(remains.take());
+        let result = look(self, list.head(hazard, &mut retired_key));
+        self.pending.keys.extend(retired_key.take());
         result
     }
 
@@ -61,50 +62,50 @@ impl<S> Round<'_, S> {
     }
 
     #[inline]
-    fn file(&mut self, ticket: Ticket<S>, hazard: &mut Hazard) {
-        if ticket.is_cancelled() {
-            return self.debts.spent.push_back(ticket);
+    fn file(&mut self, queued: QueuedRequest<S>, hazard: &mut Hazard) {
+        if queued.is_cancelled() {
+            return self.pending.to_drop.push_back(queued);
         }
         let same = self.same();
         // Rule 2 once more: the request's session may have begun since it looked.
-        let seats = self.with_head(hazard, |_, head| {
+        let permits = self.with_head(hazard, |_, head| {
             let mut head = head?;
             let joins = head.state().has_leader()
-                && ticket.key().is_some_and(|key| head.session_is(|current| same(current, key)));
+                && queued.key().is_some_and(|key| head.session_is(|current| same(current, key)));
             joins.then(|| head.join_for_others(1))?
         });
-        match seats {
-            None => self.groups.push(ticket, same, &mut self.debts.spent),
-            Some(seats) => {
+        match permits {
+            None => self.groups.push(queued, same, &mut self.pending.to_drop),
+            Some(permits) => {
                 let mut alone = Queue::default();
-                alone.push_back(ticket);
-                self.admit(alone, seats);
+                alone.push_back(queued);
+                self.admit(alone, permits);
             }
         }
     }
 
     #[inline]
-    fn step(&mut self, head: Option<Head<'_, S>>) -> Step {
+    fn step(&mut self, head: Option<Head<'_, S>>) -> Progress {
         let same = self.same();
-        let first = self.groups.first(&mut self.debts.spent);
+        let first = self.groups.first(&mut self.pending.to_drop);
         let (mut head, (oldest, size)) = match (head, first) {
             (Some(head), Some(first)) => (head, first),
-            (None, Some(_)) => return Step::Again,
+            (None, Some(_)) => return Progress::Again,
             (head, None) => {
                 // A head that moved had no `CONFLICT` to withdraw (L4), nor has its successor.
                 if let Some(mut head) = head {
                     head.withdraw_conflict();
                 }
-                return Step::Settled;
+                return Progress::Settled;
             }
         };
 
         // Rule 7: the current session's group has come to the front.
         if oldest.key().is_some_and(|key| head.session_is(|current| same(current, key))) {
-            if let Some(seats) = head.join_for_others(size) {
+            if let Some(permits) = head.join_for_others(size) {
                 let members = self.groups.pop();
-                self.admit(members, seats);
-                return Step::Again;
+                self.admit(members, permits);
+                return Progress::Again;
             }
         }
 
@@ -114,38 +115,38 @@ impl<S> Round<'_, S> {
         }
         if !state.is_idle() && !state.is_adjourned() {
             // The exit that empties the session sees `CONFLICT`, since both are in one word.
-            return Step::Settled;
+            return Progress::Settled;
         }
 
         // Rule 5: the first group's session begins, under the key of its oldest request.
         // It is born with `CONFLICT` if others wait, only to save the next step an atomic write.
         let others = self.groups.len() > 1;
         let Some(oldest) = self.groups.oldest_mut() else { unreachable!("just seen") };
-        match head.succeed(Snapshot::IDLE_AND_CLOSED, oldest.key_mut(), size, others) {
-            Succession::Begun(seats) => {
+        match head.append(Snapshot::IDLE_AND_CLOSED, oldest.key_mut(), size, others) {
+            AppendOutcome::Begun(permits) => {
                 let members = self.groups.pop();
-                self.admit(members, seats);
+                self.admit(members, permits);
             }
             // A follower who saw it open has joined, and will hand over as above.
-            Succession::Busy => return Step::Settled,
-            Succession::Forestalled => {}
+            AppendOutcome::Busy => return Progress::Settled,
+            AppendOutcome::HeadMoved => {}
         }
-        Step::Again
+        Progress::Again
     }
 
-    /// Hands out the seats. A cancelled member's is given back, and the first to accept leads.
+    /// Hands out the permits. A cancelled member's is given back, and the first to accept leads.
     #[inline]
-    fn admit(&mut self, mut members: Queue<S>, mut seats: Seats<S>) {
+    fn admit(&mut self, mut members: Queue<S>, mut permits: Permits<S>) {
         let mut admitted = 0;
-        while let Some(mut ticket) = members.pop_front() {
-            if seats.offer(|leader| ticket.admit(leader)) {
+        while let Some(mut queued) = members.pop_front() {
+            if permits.offer(|leader| queued.admit(leader)) {
                 admitted += 1;
-                self.debts.admitted.push_back(ticket);
+                self.pending.admitted.push_back(queued);
             } else {
-                self.debts.spent.push_back(ticket);
+                self.pending.to_drop.push_back(queued);
             }
         }
         self.line.waiting.fetch_sub(admitted, Relaxed);
-        seats.return_rest();
+        permits.return_rest();
     }
 }

@@ -1,11 +1,12 @@
-//! The ready slot: what a waiting task and the helper share in place of the paper's spin.
+//! The ready slot, in which a waiting task leaves its waker and the helper marks it as admitted.
+//! It takes the place of the flag that a waiter spins on in the paper.
 //!
 //! | flag | set by | meaning |
 //! |---|---|---|
 //! | `ADMITTED`, `LEADER` | the helper | the request is counted in the head, unless `CANCELLED` came first |
 //! | `CANCELLED` | the waiter | the future is gone; if `ADMITTED` came first, it exits |
-//! | `NUDGED` | a departing helper; cleared by the waiter | the waiter is to take up the helper's work |
-//! | `DEAF` | a departing helper | a nudge's wake has panicked, so a missing waker does not mean one on its way |
+//! | `HELP_WANTED` | a departing helper; cleared by the waiter | the waiter is to take up the helper's work |
+//! | `WAKER_PANICKED` | a departing helper | a wake that asked for help has panicked, so the waiter may never be polled |
 //! | `CLAIMED` | every other transition | whoever set it first owns the first waker |
 //!
 //! The first waker lies in the slot and is taken once. Any later one is boxed and changes hands by
@@ -21,9 +22,9 @@ use crate::platform::sync::{AtomicPtr, AtomicUsize, UnsafeCell};
 const ADMITTED: usize = 1;
 const LEADER: usize = 2;
 const CANCELLED: usize = 4;
-const NUDGED: usize = 8;
+const HELP_WANTED: usize = 8;
 const CLAIMED: usize = 16;
-const DEAF: usize = 32;
+const WAKER_PANICKED: usize = 32;
 
 pub(crate) struct ReadySlot {
     flags: AtomicUsize,
@@ -39,21 +40,21 @@ pub(crate) struct Admission {
 
 #[must_use]
 #[derive(PartialEq)]
-pub(crate) enum Status {
+pub(crate) enum Registration {
     /// There is nothing for the waiter to do.
     Quiet,
-    Nudged,
+    HelpWanted,
 }
 
 /// The right to take the slot's waker, from a transition on that slot.
 #[must_use]
-pub(crate) struct Claim {
+pub(crate) struct WakerClaim {
     first: bool,
 }
 
-impl Claim {
+impl WakerClaim {
     fn after(before: usize) -> Self {
-        Claim { first: before & CLAIMED == 0 }
+        WakerClaim { first: before & CLAIMED == 0 }
     }
 
     pub(crate) fn is_first(&self) -> bool {
@@ -89,42 +90,42 @@ impl ReadySlot {
 
     /// Returns `None` if the request was cancelled first.
     #[inline]
-    pub(crate) fn admit(&self, leader: bool) -> Option<Claim> {
+    pub(crate) fn admit(&self, leader: bool) -> Option<WakerClaim> {
         let flags = ADMITTED | CLAIMED | if leader { LEADER } else { 0 };
         // Release: pairs with `admission` and `cancel`.
         // Acquire: pairs with `register`, so that `take_waker` finds the waker it stored.
         let before = self.flags.fetch_or(flags, AcqRel);
-        (before & CANCELLED == 0).then_some(Claim::after(before))
+        (before & CANCELLED == 0).then_some(WakerClaim::after(before))
     }
 
     /// Asks the waiter to help. Returns `None` if it is not waiting any more.
-    pub(crate) fn nudge(&self) -> Option<Claim> {
+    pub(crate) fn ask_to_help(&self) -> Option<WakerClaim> {
         // Release: pairs with `register` and `cancel`, so that the waiter finds the role given up.
         // Acquire: as in `admit`.
-        let before = self.flags.fetch_or(NUDGED | CLAIMED, AcqRel);
-        (before & (ADMITTED | CANCELLED) == 0).then_some(Claim::after(before))
+        let before = self.flags.fetch_or(HELP_WANTED | CLAIMED, AcqRel);
+        (before & (ADMITTED | CANCELLED) == 0).then_some(WakerClaim::after(before))
     }
 
     /// For a helper whose wake has panicked, before it calls for another round. The inbox orders
     /// this before any departing helper whose work that round does not cover.
-    pub(crate) fn mark_deaf(&self) {
-        self.flags.fetch_or(DEAF, Relaxed);
+    pub(crate) fn mark_waker_panicked(&self) {
+        self.flags.fetch_or(WAKER_PANICKED, Relaxed);
     }
 
-    pub(crate) fn is_deaf(&self) -> bool {
-        self.flags.load(Relaxed) & DEAF != 0
+    pub(crate) fn waker_panicked(&self) -> bool {
+        self.flags.load(Relaxed) & WAKER_PANICKED != 0
     }
 
     /// Also returns the waker, for the caller to drop once the line is in order.
     pub(crate) fn cancel(&self) -> (Option<Admission>, Option<Waker>) {
-        // Acquire: pairs with `admit` and `nudge`.
+        // Acquire: pairs with `admit` and `ask_to_help`.
         let before = self.flags.fetch_or(CANCELLED | CLAIMED, Acquire);
         // SAFETY: the claim is from this slot.
-        (admission(before), unsafe { self.take_waker(Claim::after(before)) })
+        (admission(before), unsafe { self.take_waker(WakerClaim::after(before)) })
     }
 
-    /// Makes `waker` the one that the next admission or nudge wakes. For the waiter only.
-    pub(crate) fn register(&self, waker: &Waker) -> Status {
+    /// Makes `waker` the one that the next admission or call for help wakes. For the waiter only.
+    pub(crate) fn register(&self, waker: &Waker) -> Registration {
         // Only this waiter stores here, so whatever comes back is its own.
         let stored = self.later.swap(ptr::null_mut(), Relaxed);
         // SAFETY: the swap made the box ours.
@@ -133,20 +134,24 @@ impl ReadySlot {
             Some(stored) if stored.will_wake(waker) => (stored, None),
             replaced => (Box::new(waker.clone()), replaced),
         };
-        // Release: pairs with `take_later`. A slow nudger may take a box without having seen the
-        // flags below; it then wakes us, and we register again.
+        // Release: pairs with `take_later`. A slow departing helper may take a box without having
+        // seen the flags below; it then wakes us, and we register again.
         self.later.swap(Box::into_raw(boxed), Release);
 
-        // Release and Acquire pair with `admit` and `nudge`: either they find the box, or we see
-        // their flag.
+        // Release and Acquire pair with `admit` and `ask_to_help`: either they find the box, or we
+        // see their flag.
         let (Ok(before) | Err(before)) =
-            self.flags.fetch_update(AcqRel, Relaxed, |flags| Some(flags & !NUDGED | CLAIMED));
-        if Claim::after(before).is_first() {
+            self.flags.fetch_update(AcqRel, Relaxed, |flags| Some(flags & !HELP_WANTED | CLAIMED));
+        if WakerClaim::after(before).is_first() {
             // SAFETY: we set `CLAIMED`.
             discard(unsafe { self.take_first() });
         }
         discard(replaced);
-        if before & (NUDGED | ADMITTED) == NUDGED { Status::Nudged } else { Status::Quiet }
+        if before & (HELP_WANTED | ADMITTED) == HELP_WANTED {
+            Registration::HelpWanted
+        } else {
+            Registration::Quiet
+        }
     }
 
     /// Returns `None` if the waiter is being polled, or somebody else has taken the waker.
@@ -154,7 +159,7 @@ impl ReadySlot {
     /// # Safety
     /// The claim is from this slot.
     #[inline]
-    pub(crate) unsafe fn take_waker(&self, claim: Claim) -> Option<Waker> {
+    pub(crate) unsafe fn take_waker(&self, claim: WakerClaim) -> Option<Waker> {
         // SAFETY: the caller's transition set `CLAIMED`.
         if claim.first { unsafe { self.take_first() } } else { self.take_later() }
     }

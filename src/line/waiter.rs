@@ -3,44 +3,44 @@
 use std::hash::{BuildHasher, Hash};
 use std::task::Waker;
 
-use super::request::{Shared, Ticket};
+use super::request::{QueuedRequest, RequestRef};
 use super::shared::Line;
-use super::slot::{Admission, Status};
-use crate::list::{Exit, List, Seat};
+use super::slot::{Admission, Registration};
+use crate::list::{Exit, List, Permit};
 use crate::platform::foreign::discard;
 use crate::platform::sync::Ordering::Relaxed;
 
 /// The future's end of a request.
 #[must_use]
-pub(crate) struct Waiter<S>(Shared<S>);
+pub(crate) struct Waiter<S>(RequestRef<S>);
 
 impl<S: Eq + Hash> Line<S> {
     /// Makes a request. A panic in the key's `Hash` or the waker's clone leaves no trace.
     #[inline]
     pub(crate) fn announce(&self, list: &List<S>, key: Option<S>, waker: &Waker) -> Waiter<S> {
         let hash = key.as_ref().map_or(0, |key| self.hasher.hash_one(key));
-        let (ticket, request) = Ticket::new(key, hash, waker.clone());
+        let (queued, request) = QueuedRequest::new(key, hash, waker.clone());
         self.waiting.fetch_add(1, Relaxed);
-        self.call_helper(list, Some(ticket));
+        self.call_helper(list, Some(queued));
         Waiter(request)
     }
 }
 
 impl<S> Waiter<S> {
-    /// The request's seat, if it has been admitted.
+    /// The request's permit, if it has been admitted.
     ///
     /// # Safety
-    /// `list` is the one the request was announced for. Once a seat has been returned, the waiter
+    /// `list` is the one the request was announced for. Once a permit has been returned, the waiter
     /// is only dropped.
     #[inline]
-    pub(crate) unsafe fn seat(&self, list: &List<S>) -> Option<Seat<S>> {
+    pub(crate) unsafe fn permit(&self, list: &List<S>) -> Option<Permit<S>> {
         // SAFETY: the caller's promise.
         self.0.slot.admission().map(|Admission { leader }| unsafe { list.claim(leader) })
     }
 
-    /// Leaves `waker` with the request, and helps if asked to. Look for the seat afterwards.
+    /// Leaves `waker` with the request, and helps if asked to. Look for the permit afterwards.
     pub(crate) fn register(&self, line: &Line<S>, list: &List<S>, waker: &Waker) {
-        if self.0.slot.register(waker) == Status::Nudged {
+        if self.0.slot.register(waker) == Registration::HelpWanted {
             line.settle(list);
         }
     }
@@ -48,7 +48,7 @@ impl<S> Waiter<S> {
     /// Rule 6: leaves the line, or the session if already admitted.
     ///
     /// # Safety
-    /// `line` and `list` are those the request was announced for, and its seat was not taken.
+    /// `line` and `list` are those the request was announced for, and its permit was not taken.
     pub(crate) unsafe fn cancel(self, line: &Line<S>, list: &List<S>) {
         let (admission, waker) = self.0.slot.cancel();
         if let Some(Admission { leader }) = admission {

@@ -1,11 +1,12 @@
-//! A protected view of the head, and what can be done through it.
+//! Access to the head node under a hazard pointer: joining its session, setting its flags, and
+//! appending its successor.
 
 use std::ptr::NonNull;
 
-use super::draft::Draft;
-use super::node::{Node, Remains};
-use super::seats::Seats;
+use super::node::{Node, RetiredKey};
+use super::permit::Permits;
 use super::state::Snapshot;
+use super::unlinked::UnlinkedNode;
 use crate::platform::sync::AtomicPtr;
 use crate::platform::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::reclaim::Hazard;
@@ -17,17 +18,17 @@ pub(crate) struct Head<'a, S> {
     node: NonNull<Node<S>>,
     hazard: &'a mut Hazard,
     /// Gets this node's key, should we turn out to be its last user.
-    remains: &'a mut Remains<S>,
+    retired_key: &'a mut RetiredKey<S>,
 }
 
 /// How an attempt to start the next session ended.
 #[must_use]
-pub(crate) enum Succession<S> {
-    Begun(Seats<S>),
+pub(crate) enum AppendOutcome<S> {
+    Begun(Permits<S>),
     /// The current session has not adjourned.
     Busy,
     /// Somebody else's node got there first, and the head has moved on to it.
-    Forestalled,
+    HeadMoved,
 }
 
 impl<'a, S> Head<'a, S> {
@@ -38,15 +39,15 @@ impl<'a, S> Head<'a, S> {
         head: &'a AtomicPtr<Node<S>>,
         node: NonNull<Node<S>>,
         hazard: &'a mut Hazard,
-        remains: &'a mut Remains<S>,
+        retired_key: &'a mut RetiredKey<S>,
     ) -> Self {
-        Head { head, node, hazard, remains }
+        Head { head, node, hazard, retired_key }
     }
 
     /// Runs `access` on the node, and lets a checker see that it was valid throughout.
     #[inline]
     fn node<R>(&mut self, access: impl FnOnce(&Node<S>, &mut Self) -> R) -> R {
-        // SAFETY: the hazard protects the node (R2). Only `succeed` moves it, and `node` with it.
+        // SAFETY: the hazard protects the node (R2). Only `append` moves it, and `node` with it.
         let node = unsafe { self.node.as_ref() };
         node.canary.read();
         let result = access(node, self);
@@ -62,22 +63,22 @@ impl<'a, S> Head<'a, S> {
     /// Whether this is a shared session whose key passes `test`.
     #[inline]
     pub(crate) fn session_is(&mut self, test: impl FnOnce(&S) -> bool) -> bool {
-        self.node(|node, head| node.key_is(test, head.remains))
+        self.node(|node, head| node.key_is(test, head.retired_key))
     }
 
     /// Counts followers in, unless the session has adjourned. Also returns the state before.
     #[inline]
-    pub(super) fn join(&mut self, count: usize) -> Option<(Seats<S>, Snapshot)> {
+    pub(super) fn join(&mut self, count: usize) -> Option<(Permits<S>, Snapshot)> {
         let before = self.node(|node, _| node.state.join(count))?;
         // SAFETY: a node that has not adjourned is the head (L1), and now counts them.
-        Some((unsafe { Seats::new(self.node, count, false) }, before))
+        Some((unsafe { Permits::new(self.node, count, false) }, before))
     }
 
     /// Like `join`, for requests that the helper cannot refuse any more.
     #[inline]
-    pub(crate) fn join_for_others(&mut self, count: usize) -> Option<Seats<S>> {
+    pub(crate) fn join_for_others(&mut self, count: usize) -> Option<Permits<S>> {
         self.state().abort_unless_room(count);
-        self.join(count).map(|(seats, _)| seats)
+        self.join(count).map(|(permits, _)| permits)
     }
 
     /// For the helper only (L4). Returns the state as it now is.
@@ -97,34 +98,34 @@ impl<'a, S> Head<'a, S> {
     /// Adjourns the session if its state is `idle`. If it has then adjourned, by this call or
     /// another, appends a session of `size` holders. The key is taken only if that one begins.
     #[inline(always)]
-    pub(crate) fn succeed(
+    pub(crate) fn append(
         &mut self,
         idle: Snapshot,
         key: &mut Option<S>,
         size: usize,
         conflict: bool,
-    ) -> Succession<S> {
+    ) -> AppendOutcome<S> {
         // First, since loads from the pool would overlap with nothing between the CASes.
-        let draft = Draft::new(key, size, conflict, self.hazard);
+        let unlinked = UnlinkedNode::new(key, size, conflict, self.hazard);
         let state = self.node(|node, _| node.state.adjourn(idle));
         if !state.is_adjourned() {
-            draft.abandon(key, self.hazard);
-            return Succession::Busy;
+            unlinked.abandon(key, self.hazard);
+            return AppendOutcome::Busy;
         }
-        match self.node(|node, _| draft.link(&node.next)) {
+        match self.node(|node, _| unlinked.link(&node.next)) {
             Ok(new) => {
                 self.advance(new);
                 // This spares the thread's next entry a fence, and needs none itself: the node
-                // cannot be retired before our seats are given up.
+                // cannot be retired before our permits are given up.
                 self.hazard.publish(new.as_ptr());
                 self.node = new;
                 // SAFETY: the node is the head now, and counts `size` holders.
-                Succession::Begun(unsafe { Seats::new(new, size, true) })
+                AppendOutcome::Begun(unsafe { Permits::new(new, size, true) })
             }
-            Err(draft) => {
-                draft.abandon(key, self.hazard);
+            Err(unlinked) => {
+                unlinked.abandon(key, self.hazard);
                 self.finish_append(state);
-                Succession::Forestalled
+                AppendOutcome::HeadMoved
             }
         }
     }
@@ -135,7 +136,7 @@ impl<'a, S> Head<'a, S> {
         if adjourned.is_retired() {
             return true;
         }
-        // Acquire: pairs with `Draft::link`, so that `advance` passes on what that published. loom
+        // Acquire: pairs with `UnlinkedNode::link`, so that `advance` passes on what that published. loom
         // cannot check this: its fence in `protect` also acquires other threads' relaxed loads.
         let next = NonNull::new(self.node(|node, _| node.next.load(Acquire)));
         next.map(|next| self.advance(next)).is_some()
@@ -149,7 +150,7 @@ impl<'a, S> Head<'a, S> {
             self.node(|node, head| {
                 node.state.retire();
                 // SAFETY: the CAS made the list's pin ours (L2), and the hazard keeps the memory.
-                unsafe { node.unpin(head.remains) };
+                unsafe { node.unpin(head.retired_key) };
             });
             // SAFETY: the head has moved past the node, and only we retire it (L2).
             unsafe { self.hazard.retire(old) };

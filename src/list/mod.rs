@@ -1,5 +1,8 @@
 //! The paper's list of sessions.
 //!
+//! Each session has a node, and the head is the node of the current session. A new session begins
+//! when its node is appended to the head and the head moves on to it.
+//!
 //! Invariants, cited by number in `SAFETY` comments:
 //!
 //! - **L1.** A node gets a successor only once it has adjourned, and adjourns only at size zero.
@@ -10,26 +13,26 @@
 //! - **L4.** Only the helper sets or withdraws `CONFLICT` on a session that has not adjourned, and
 //!   only the helper adjourns a session that has it.
 
-mod draft;
 mod head;
 mod node;
-mod seats;
+mod permit;
 pub(crate) mod state;
+mod unlinked;
 
 use std::mem::needs_drop;
 use std::ptr::{self, NonNull};
 
-use crate::platform::duty::on_duty;
 use crate::platform::foreign::discard;
+use crate::platform::reentry::while_serving;
 use crate::platform::sync::Ordering::Relaxed;
 use crate::platform::sync::{AtomicPtr, const_fn};
 use crate::reclaim::{self, Hazard};
-use draft::Draft;
 use node::Node;
+use unlinked::UnlinkedNode;
 
-pub(crate) use head::{Head, Succession};
-pub(crate) use node::Remains;
-pub(crate) use seats::{Seat, Seats};
+pub(crate) use head::{AppendOutcome, Head};
+pub(crate) use node::RetiredKey;
+pub(crate) use permit::{Permit, Permits};
 pub(crate) use state::{Exit, Snapshot};
 
 /// How often an entry looks at the head. Each look but the last ends with the head having moved, so
@@ -41,8 +44,8 @@ pub(crate) struct List<S> {
     head: AtomicPtr<Node<S>>,
 }
 
-enum Attempt<S> {
-    Entered(Seat<S>),
+enum EntryOutcome<S> {
+    Entered(Permit<S>),
     Refused,
     HeadMoved,
 }
@@ -58,16 +61,16 @@ impl<S> List<S> {
     pub(crate) fn head<'a>(
         &'a self,
         hazard: &'a mut Hazard,
-        remains: &'a mut Remains<S>,
+        retired_key: &'a mut RetiredKey<S>,
     ) -> Option<Head<'a, S>> {
         let node = NonNull::new(hazard.protect(&self.head)?)?;
         // SAFETY: just protected.
-        Some(unsafe { Head::new(&self.head, node, hazard, remains) })
+        Some(unsafe { Head::new(&self.head, node, hazard, retired_key) })
     }
 
     /// The common case of [`try_enter`](Self::try_enter), small enough to inline: rule 2 with the
     /// line empty, on the head that this thread met last, for a key without a destructor. `None`
-    /// says nothing. The caller checks the state before for room, once it can give the seat up.
+    /// says nothing. The caller checks the state before for room, once it can give the permit up.
     ///
     /// It asks the line and not the flags, since loading a word between two atomic writes to it
     /// costs nearly as much as a third.
@@ -76,19 +79,19 @@ impl<S> List<S> {
         &self,
         key: &S,
         line_is_empty: impl Fn() -> bool,
-    ) -> Option<(Seat<S>, Snapshot)>
+    ) -> Option<(Permit<S>, Snapshot)>
     where
         S: Eq,
     {
         if needs_drop::<S>() {
             return None;
         }
-        let (mut hazard, mut remains) = (Hazard::try_borrow()?, Remains::none());
+        let (mut hazard, mut retired_key) = (Hazard::try_borrow()?, RetiredKey::none());
         let node = NonNull::new(hazard.still_protects(&self.head).ok()?)?;
         // SAFETY: just protected.
-        let mut head = unsafe { Head::new(&self.head, node, &mut hazard, &mut remains) };
+        let mut head = unsafe { Head::new(&self.head, node, &mut hazard, &mut retired_key) };
         let joins = head.session_is(|current| current == key) && line_is_empty();
-        joins.then(|| head.join(1))?.map(|(seats, before)| (seats.into_one(), before))
+        joins.then(|| head.join(1))?.map(|(permits, before)| (permits.into_one(), before))
     }
 
     /// Enters by rule 2 or 3, if one applies. `key` is `None` for an exclusive request. A leader's
@@ -98,20 +101,21 @@ impl<S> List<S> {
         &self,
         key: &mut Option<S>,
         line_is_empty: impl Fn() -> bool,
-    ) -> Option<Seat<S>>
+    ) -> Option<Permit<S>>
     where
         S: Eq,
     {
         for _ in 0..ATTEMPTS {
-            let mut remains = Remains::none();
-            let attempt = self.attempt(key, &line_is_empty, &mut Hazard::borrow(), &mut remains);
-            if let Some(key) = remains.take() {
-                on_duty(self, || discard(key));
+            let mut retired_key = RetiredKey::none();
+            let attempt =
+                self.attempt(key, &line_is_empty, &mut Hazard::borrow(), &mut retired_key);
+            if let Some(key) = retired_key.take() {
+                while_serving(self, || discard(key));
             }
             match attempt {
-                Attempt::Entered(seat) => return Some(seat),
-                Attempt::Refused => break,
-                Attempt::HeadMoved => {}
+                EntryOutcome::Entered(permit) => return Some(permit),
+                EntryOutcome::Refused => break,
+                EntryOutcome::HeadMoved => {}
             }
         }
         None
@@ -123,31 +127,31 @@ impl<S> List<S> {
         key: &mut Option<S>,
         line_is_empty: impl Fn() -> bool,
         hazard: &mut Hazard,
-        remains: &mut Remains<S>,
-    ) -> Attempt<S>
+        retired_key: &mut RetiredKey<S>,
+    ) -> EntryOutcome<S>
     where
         S: Eq,
     {
         let Some(node) = hazard.protect(&self.head) else {
-            return Attempt::HeadMoved;
+            return EntryOutcome::HeadMoved;
         };
         let Some(node) = NonNull::new(node) else {
             return self.start(key, hazard);
         };
         // SAFETY: just protected.
-        let mut head = unsafe { Head::new(&self.head, node, hazard, remains) };
+        let mut head = unsafe { Head::new(&self.head, node, hazard, retired_key) };
 
         if key.as_ref().is_some_and(|key| head.session_is(|current| current == key)) {
             let state = head.state();
             if !state.is_adjourned() {
                 state.assert_room();
                 if !state.is_open() {
-                    return Attempt::Refused;
+                    return EntryOutcome::Refused;
                 }
                 // The session may close between the look and the count. The entry stands all the
                 // same: it was open during this call, and it cannot adjourn with us counted.
-                if let Some((seats, _)) = head.join(1) {
-                    return Attempt::Entered(seats.into_one());
+                if let Some((permits, _)) = head.join(1) {
+                    return EntryOutcome::Entered(permits.into_one());
                 }
             }
         }
@@ -156,38 +160,38 @@ impl<S> List<S> {
         if !line_is_empty() {
             let state = head.state();
             let moved = state.is_adjourned() && head.finish_append(state);
-            return if moved { Attempt::HeadMoved } else { Attempt::Refused };
+            return if moved { EntryOutcome::HeadMoved } else { EntryOutcome::Refused };
         }
-        match head.succeed(Snapshot::IDLE, key, 1, false) {
-            Succession::Begun(seats) => Attempt::Entered(seats.into_one()),
-            Succession::Busy => Attempt::Refused,
-            Succession::Forestalled => Attempt::HeadMoved,
+        match head.append(Snapshot::IDLE, key, 1, false) {
+            AppendOutcome::Begun(permits) => EntryOutcome::Entered(permits.into_one()),
+            AppendOutcome::Busy => EntryOutcome::Refused,
+            AppendOutcome::HeadMoved => EntryOutcome::HeadMoved,
         }
     }
 
     /// Gives an empty list its first node, where the paper has a dummy.
     #[cold]
-    fn start(&self, key: &mut Option<S>, hazard: &mut Hazard) -> Attempt<S> {
-        match Draft::new(key, 1, false, hazard).link(&self.head) {
+    fn start(&self, key: &mut Option<S>, hazard: &mut Hazard) -> EntryOutcome<S> {
+        match UnlinkedNode::new(key, 1, false, hazard).link(&self.head) {
             // SAFETY: the node is the head, and counts one holder.
-            Ok(node) => Attempt::Entered(unsafe { Seats::new(node, 1, true) }.into_one()),
-            Err(draft) => {
-                draft.abandon(key, hazard);
-                Attempt::HeadMoved
+            Ok(node) => EntryOutcome::Entered(unsafe { Permits::new(node, 1, true) }.into_one()),
+            Err(unlinked) => {
+                unlinked.abandon(key, hazard);
+                EntryOutcome::HeadMoved
             }
         }
     }
 
-    /// The seat of a request that the helper has counted in.
+    /// The permit of a request that the helper has counted in.
     ///
     /// # Safety
     /// The request's admission happened before this call, and is claimed only once.
     #[inline]
-    pub(crate) unsafe fn claim(&self, leader: bool) -> Seat<S> {
+    pub(crate) unsafe fn claim(&self, leader: bool) -> Permit<S> {
         // The admission ordered us after the head's last move, and it stays while we count (L1).
         let node = NonNull::new(self.head.load(Relaxed)).expect("a holder keeps a head");
         // SAFETY: the request is counted in the head.
-        unsafe { Seats::new(node, 1, leader) }.into_one()
+        unsafe { Permits::new(node, 1, leader) }.into_one()
     }
 }
 

@@ -1,4 +1,4 @@
-//! A session node, and the life of the key in it.
+//! A session's node, and the rules for when its key may be read and when it is dropped.
 
 use std::mem::{ManuallyDrop, needs_drop};
 use std::ptr;
@@ -29,12 +29,12 @@ pub(crate) struct Node<S> {
 unsafe impl<S> Pooled for Node<S> {}
 
 /// The key of a retired node, to be dropped where foreign code may run.
-pub(crate) struct Remains<S>(Option<S>);
+pub(crate) struct RetiredKey<S>(Option<S>);
 
-impl<S> Remains<S> {
+impl<S> RetiredKey<S> {
     #[inline]
     pub(crate) fn none() -> Self {
-        Remains(None)
+        RetiredKey(None)
     }
 
     #[inline]
@@ -43,7 +43,7 @@ impl<S> Remains<S> {
     }
 }
 
-impl<S> Drop for Remains<S> {
+impl<S> Drop for RetiredKey<S> {
     #[inline]
     fn drop(&mut self) {
         if let Some(key) = self.take() {
@@ -82,8 +82,12 @@ impl<S> Node<S> {
 
     /// Whether the node has a key that passes `test`. A retired node may have none any more.
     #[inline]
-    pub(super) fn key_is(&self, test: impl FnOnce(&S) -> bool, remains: &mut Remains<S>) -> bool {
-        struct Pinned<'a, S>(&'a Node<S>, &'a mut Remains<S>);
+    pub(super) fn key_is(
+        &self,
+        test: impl FnOnce(&S) -> bool,
+        retired_key: &mut RetiredKey<S>,
+    ) -> bool {
+        struct Pinned<'a, S>(&'a Node<S>, &'a mut RetiredKey<S>);
 
         impl<S> Drop for Pinned<'_, S> {
             fn drop(&mut self) {
@@ -97,7 +101,7 @@ impl<S> Node<S> {
         if needs_drop::<S>() && self.pins.fetch_add(PIN, Relaxed) & GONE != 0 {
             return false;
         }
-        let _pinned = Pinned(self, remains);
+        let _pinned = Pinned(self, retired_key);
         // SAFETY: the key is pinned, or of a type that stays in place (L3).
         let passes = unsafe { self.key() }.is_some_and(test);
         // Shows a checker that the read lasted until here.
@@ -110,16 +114,16 @@ impl<S> Node<S> {
     /// # Safety
     /// The caller has the pin, and keeps the node's memory valid for the whole call.
     #[inline]
-    pub(super) unsafe fn unpin(&self, remains: &mut Remains<S>) {
+    pub(super) unsafe fn unpin(&self, retired_key: &mut RetiredKey<S>) {
         // Release and Acquire pair with each other, so that every read comes before the move. The
         // CAS fails if a reader has pinned the key again; the key is then that reader's to take.
         if needs_drop::<S>()
             && self.pins.fetch_sub(PIN, Release) == PIN
             && self.pins.compare_exchange(0, GONE, Acquire, Relaxed).is_ok()
         {
-            debug_assert!(remains.0.is_none());
+            debug_assert!(retired_key.0.is_none());
             // SAFETY: no pin is left, and `GONE` refuses new ones (L3).
-            remains.0 = unsafe { self.take_key() };
+            retired_key.0 = unsafe { self.take_key() };
         }
     }
 }

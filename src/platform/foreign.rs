@@ -1,4 +1,5 @@
-//! Running wakers and keys' code on behalf of somebody else.
+//! Calls into foreign code, which is any code that the user supplies: a waker, a key's `Eq`, `Hash`
+//! and `Drop`, or a switch.
 
 use std::any::Any;
 use std::mem;

@@ -4,9 +4,9 @@ pub(crate) mod budget;
 pub(crate) mod cell;
 pub(crate) mod cfg;
 pub(crate) mod clock;
-pub(crate) mod duty;
 pub(crate) mod foreign;
 #[cfg_attr(test, allow(unused, reason = "a checker has its own"))]
 mod native;
+pub(crate) mod reentry;
 pub(crate) mod sync;
 pub(crate) mod trace;

@@ -38,7 +38,7 @@ impl Block {
 }
 
 /// The blocks of one layout.
-struct Shelf {
+struct SizeClass {
     layout: Layout,
     /// Those that a slot may still name.
     retired: Vec<Block>,
@@ -48,8 +48,8 @@ struct Shelf {
 
 pub(crate) struct Pool {
     /// One for each layout the thread has met.
-    shelves: Vec<Shelf>,
-    /// The retired blocks of all shelves.
+    classes: Vec<SizeClass>,
+    /// The retired blocks of all classes.
     retired: usize,
     /// The addresses found by a scan. Kept for its storage.
     hazards: Vec<usize>,
@@ -57,14 +57,14 @@ pub(crate) struct Pool {
 
 impl Pool {
     pub(crate) const fn new() -> Self {
-        Pool { shelves: Vec::new(), retired: 0, hazards: Vec::new() }
+        Pool { classes: Vec::new(), retired: 0, hazards: Vec::new() }
     }
 
     /// Memory for a `T`.
     #[inline]
     pub(crate) fn take<T: Pooled>(&mut self) -> NonNull<T> {
         let layout = Layout::new::<T>();
-        if let Some(block) = self.shelf(layout).reusable.pop() {
+        if let Some(block) = self.class(layout).reusable.pop() {
             return block.0.cast();
         }
         // SAFETY: a `Pooled` type is not zero-sized.
@@ -73,18 +73,18 @@ impl Pool {
     }
 
     #[inline]
-    fn shelf(&mut self, layout: Layout) -> &mut Shelf {
-        match self.shelves.iter().position(|shelf| shelf.layout == layout) {
-            Some(at) => &mut self.shelves[at],
-            None => self.add_shelf(layout),
+    fn class(&mut self, layout: Layout) -> &mut SizeClass {
+        match self.classes.iter().position(|class| class.layout == layout) {
+            Some(at) => &mut self.classes[at],
+            None => self.add_class(layout),
         }
     }
 
     #[cold]
-    fn add_shelf(&mut self, layout: Layout) -> &mut Shelf {
-        let at = self.shelves.len();
-        self.shelves.push(Shelf { layout, retired: Vec::new(), reusable: Vec::new() });
-        &mut self.shelves[at]
+    fn add_class(&mut self, layout: Layout) -> &mut SizeClass {
+        let at = self.classes.len();
+        self.classes.push(SizeClass { layout, retired: Vec::new(), reusable: Vec::new() });
+        &mut self.classes[at]
     }
 
     /// Returns how many retired blocks the pool now has.
@@ -93,7 +93,7 @@ impl Pool {
     /// The block has this layout, and is retired in the sense of R2.
     #[inline]
     pub(crate) unsafe fn retire(&mut self, block: Block, layout: Layout) -> usize {
-        self.shelf(layout).retired.push(block);
+        self.class(layout).retired.push(block);
         self.retired += 1;
         self.retired
     }
@@ -108,7 +108,7 @@ impl Pool {
         self.hazards.extend(slots.map(|slot| slot.addr() & !7));
         self.hazards.sort_unstable();
         self.retired = 0;
-        for Shelf { retired, reusable, .. } in &mut self.shelves {
+        for SizeClass { retired, reusable, .. } in &mut self.classes {
             let mut kept = 0;
             for at in 0..retired.len() {
                 if self.hazards.binary_search(&retired[at].0.addr().get()).is_ok() {
@@ -123,11 +123,11 @@ impl Pool {
         self.hazards.clear();
     }
 
-    /// Frees all but `keep` reusable blocks of each shelf, and storage left over from a burst.
+    /// Frees all but `keep` reusable blocks of each class, and storage left over from a burst.
     pub(crate) fn shrink_to(&mut self, keep: usize) {
-        for Shelf { layout, retired, reusable } in &mut self.shelves {
+        for SizeClass { layout, retired, reusable } in &mut self.classes {
             for block in reusable.drain(keep.min(reusable.len())..) {
-                // SAFETY: a shelf's blocks have its layout, and a scan has released this one.
+                // SAFETY: a class's blocks have its layout, and a scan has released this one.
                 unsafe { block.free(*layout) };
             }
             reusable.shrink_to(4 * keep);
@@ -138,9 +138,9 @@ impl Pool {
 
     /// Takes over the retired blocks of a finished thread, and frees its reusable ones.
     pub(crate) fn adopt(&mut self, orphaned: &mut Pool) {
-        for shelf in &mut orphaned.shelves {
-            self.retired += shelf.retired.len();
-            self.shelf(shelf.layout).retired.append(&mut shelf.retired);
+        for class in &mut orphaned.classes {
+            self.retired += class.retired.len();
+            self.class(class.layout).retired.append(&mut class.retired);
         }
         orphaned.shrink_to(0);
     }

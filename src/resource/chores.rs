@@ -13,8 +13,8 @@ use super::bell::Bell;
 use super::state::{Phase, State, Switching, Value};
 use super::switch::{Finished, Job, Panic};
 use crate::platform::clock::{Instant, Timer};
-use crate::platform::duty::on_duty;
 use crate::platform::foreign::discard;
+use crate::platform::reentry::while_serving;
 use crate::platform::trace;
 
 enum Chore<'a, S, T> {
@@ -147,7 +147,9 @@ impl<'a, S, T> Driver<'a, S, T> {
     pub(super) async fn drive(mut self) -> Option<Panic> {
         let Driver { resource, job, .. } = &mut self;
         let poll = |cx: &mut Context<'_>| {
-            on_duty(*resource, || job.as_mut().map_or(Poll::Pending, |job| job.as_mut().poll(cx)))
+            while_serving(*resource, || {
+                job.as_mut().map_or(Poll::Pending, |job| job.as_mut().poll(cx))
+            })
         };
         let finished = poll_fn(poll).await;
         self.job = None;

@@ -18,8 +18,8 @@ use crate::gme::guard::OwnedExclusiveGuard;
 use crate::gme::lock::Gme;
 use crate::platform::budget;
 use crate::platform::clock::Timer;
-use crate::platform::duty::is_on_duty;
 use crate::platform::foreign::discard;
+use crate::platform::reentry::is_serving;
 use crate::platform::trace::Wait;
 
 /// What a request that is inside the lock does next.
@@ -38,7 +38,7 @@ struct Waiting<'a, S, T> {
 
 impl<'a, S, T> Waiting<'a, S, T> {
     fn not_yet(resource: &'a Resource<S, T>) -> Self {
-        assert!(!is_on_duty(resource), "a switch must not enter the `Resource` that it belongs to");
+        assert!(!is_serving(resource), "a switch must not enter the `Resource` that it belongs to");
         Waiting { resource, wait: OnceLock::new() }
     }
 

@@ -51,7 +51,7 @@ fn passing_on_against_the_cancellation_of_the_first_in_line() {
 }
 
 #[test]
-fn a_nudge_against_a_poll() {
+fn a_call_for_help_against_a_poll() {
     model_with(1, || {
         let room = Room::<char>::new();
         let holder = room.hold('A');
@@ -67,7 +67,7 @@ fn a_nudge_against_a_poll() {
 }
 
 #[test]
-fn a_nudge_wakes_a_parked_thread() {
+fn a_call_for_help_wakes_a_parked_thread() {
     model_with(1, || {
         let room = Room::<char>::new();
         let holder = room.hold('A');
@@ -123,15 +123,16 @@ fn a_waiter_whose_waker_has_panicked_is_not_left_the_work_again() {
     model_with(1, || {
         let room = Room::<char>::new();
         let holder = room.hold('A');
-        let [mut deaf, second, third, fourth] = ['B', 'B', 'C', 'D'].map(|it| room.request(it));
-        deaf.poll_deaf();
+        let [mut unwakeable, second, third, fourth] =
+            ['B', 'B', 'C', 'D'].map(|it| room.request(it));
+        unwakeable.poll_with_panicking_waker();
         let threads = [spawn(move || drop(fourth)), spawn(move || drop(holder))];
         drop(third);
         for thread in threads {
             thread.join();
         }
         serve([second]);
-        drop(deaf);
+        drop(unwakeable);
         room.assert_idle();
     });
 }
@@ -142,7 +143,7 @@ fn a_new_waker_makes_up_for_one_that_has_panicked() {
         let room = Room::<char>::new();
         let holder = room.hold('A');
         let [mut waiter, second, third] = ['B', 'C', 'D'].map(|session| room.request(session));
-        waiter.poll_deaf();
+        waiter.poll_with_panicking_waker();
         let cancelling = spawn(move || drop(third));
         let leaving = spawn(move || {
             waiter.poll();

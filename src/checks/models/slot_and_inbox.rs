@@ -9,7 +9,7 @@ use std::task::{Wake, Waker};
 use super::model_with;
 use crate::checks::harness::spawn;
 use crate::line::inbox::{Inbox, Released, Unfinished};
-use crate::line::slot::{Claim, ReadySlot, Status};
+use crate::line::slot::{ReadySlot, Registration, WakerClaim};
 use crate::platform::sync::UnsafeCell;
 
 /// Fails unless each touch happens before the next.
@@ -46,8 +46,8 @@ fn slot() -> Arc<Shared<ReadySlot>> {
 }
 
 #[test]
-fn a_poll_comes_before_the_admission_or_nudge_that_finds_its_claim() {
-    fn run(transition: fn(&ReadySlot) -> Option<Claim>) {
+fn a_poll_comes_before_the_admission_or_call_for_help_that_finds_its_claim() {
+    fn run(transition: fn(&ReadySlot) -> Option<WakerClaim>) {
         let (slot, witness) = (slot(), Witness::new());
         let (helpers, seen) = (Arc::clone(&slot), Arc::clone(&witness));
         let helper = spawn(move || {
@@ -60,19 +60,19 @@ fn a_poll_comes_before_the_admission_or_nudge_that_finds_its_claim() {
         helper.join();
     }
     model_with(1, || run(|slot| slot.admit(false)));
-    model_with(1, || run(ReadySlot::nudge));
+    model_with(1, || run(ReadySlot::ask_to_help));
 }
 
 #[test]
-fn a_nudge_comes_before_the_poll_that_sees_it() {
+fn a_call_for_help_comes_before_the_poll_that_sees_it() {
     model_with(1, || {
         let (slot, witness) = (slot(), Witness::new());
         let (helpers, seen) = (Arc::clone(&slot), Arc::clone(&witness));
         let helper = spawn(move || {
             seen.touch();
-            assert!(helpers.0.nudge().is_some());
+            assert!(helpers.0.ask_to_help().is_some());
         });
-        if slot.0.register(Waker::noop()) == Status::Nudged {
+        if slot.0.register(Waker::noop()) == Registration::HelpWanted {
             witness.touch();
         }
         helper.join();
@@ -80,11 +80,11 @@ fn a_nudge_comes_before_the_poll_that_sees_it() {
 }
 
 #[test]
-fn a_slow_nudger_may_take_a_waker_that_was_left_after_its_nudge() {
+fn a_slow_helper_may_take_a_waker_that_was_left_after_its_call_for_help() {
     model_with(1, || {
         let slot = slot();
         let _ = slot.0.register(Waker::noop());
-        let (helpers, claim) = (Arc::clone(&slot), slot.0.nudge().unwrap());
+        let (helpers, claim) = (Arc::clone(&slot), slot.0.ask_to_help().unwrap());
         // SAFETY: the claim is from this slot.
         let helper = spawn(move || unsafe { helpers.0.take_waker(claim) }.map(Waker::wake));
         let _ = slot.0.register(&Witness::new().into());

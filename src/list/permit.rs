@@ -1,6 +1,6 @@
-//! Proof of being counted in the head.
+//! Permits. A permit proves that one holder is counted in the head node.
 //!
-//! Neither type borrows the list. Whoever keeps one must keep the list alive as well.
+//! Neither type here borrows the list. Whoever keeps a permit must keep the list alive as well.
 
 use std::ptr::NonNull;
 
@@ -9,25 +9,25 @@ use super::state::Exit;
 
 /// Places counted in the head, for the helper to hand out.
 #[must_use]
-pub(crate) struct Seats<S> {
+pub(crate) struct Permits<S> {
     node: NonNull<Node<S>>,
     count: usize,
     /// Whether the leader's place is among them.
     leader: bool,
 }
 
-impl<S> Seats<S> {
+impl<S> Permits<S> {
     /// # Safety
     /// `node` is the head and counts `count` places, which the caller owns. The list outlives them.
     #[inline]
     pub(super) unsafe fn new(node: NonNull<Node<S>>, count: usize, leader: bool) -> Self {
-        Seats { node, count, leader }
+        Permits { node, count, leader }
     }
 
     #[inline]
-    pub(super) fn into_one(self) -> Seat<S> {
+    pub(super) fn into_one(self) -> Permit<S> {
         debug_assert_eq!(self.count, 1);
-        Seat(self.node.map_addr(|address| address | usize::from(self.leader)))
+        Permit(self.node.map_addr(|address| address | usize::from(self.leader)))
     }
 
     /// Offers a place, and says whether it is the leader's. If `accept` takes it, the taker gets
@@ -56,14 +56,14 @@ impl<S> Seats<S> {
 /// One holder's place: its node, with the low bit set for the leader. As one word, it lets a guard
 /// travel in two registers.
 #[must_use]
-pub(crate) struct Seat<S>(NonNull<Node<S>>);
+pub(crate) struct Permit<S>(NonNull<Node<S>>);
 
-// SAFETY: a seat reads the key by reference, and its exit may drop keys.
-unsafe impl<S: Send + Sync> Send for Seat<S> {}
-// SAFETY: as above; a shared seat can be turned into an owned one.
-unsafe impl<S: Send + Sync> Sync for Seat<S> {}
+// SAFETY: a permit reads the key by reference, and its exit may drop keys.
+unsafe impl<S: Send + Sync> Send for Permit<S> {}
+// SAFETY: as above; a shared permit can be turned into an owned one.
+unsafe impl<S: Send + Sync> Sync for Permit<S> {}
 
-impl<S> Seat<S> {
+impl<S> Permit<S> {
     #[inline]
     fn untagged(&self) -> NonNull<Node<S>> {
         // SAFETY: this takes back the offset that the tag added, within the node.
@@ -86,19 +86,19 @@ impl<S> Seat<S> {
     /// `None` in an exclusive session.
     #[inline]
     pub(crate) fn key(&self) -> Option<&S> {
-        // SAFETY: the node is not retired while we hold the seat (L3).
+        // SAFETY: the node is not retired while we hold the permit (L3).
         unsafe { self.node().key() }
     }
 
-    /// Another seat in the same session, as a follower.
+    /// Another permit in the same session, as a follower.
     #[inline]
     pub(crate) fn share(&self) -> Self {
         self.node().state.share();
-        Seat(self.untagged())
+        Permit(self.untagged())
     }
 
     /// # Safety
-    /// The seat is not used again.
+    /// The permit is not used again.
     #[inline]
     pub(crate) unsafe fn leave(&mut self) -> Exit {
         // Only the word stays borrowed: the node may be reused as soon as we are counted out.

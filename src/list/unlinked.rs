@@ -1,4 +1,4 @@
-//! A node that nobody else can see yet.
+//! A new session node that is not in the list yet, so that no other thread can see it.
 
 use std::ptr::{self, NonNull};
 
@@ -9,9 +9,9 @@ use crate::platform::sync::Ordering::{Relaxed, Release};
 use crate::reclaim::Hazard;
 
 #[must_use]
-pub(super) struct Draft<S>(NonNull<Node<S>>);
+pub(super) struct UnlinkedNode<S>(NonNull<Node<S>>);
 
-impl<S> Draft<S> {
+impl<S> UnlinkedNode<S> {
     /// Takes the key, for a session of `size` holders of which one leads.
     #[inline(always)]
     pub(super) fn new(
@@ -20,7 +20,7 @@ impl<S> Draft<S> {
         conflict: bool,
         hazard: &mut Hazard,
     ) -> Self {
-        Draft(hazard.alloc(|| Node::new(key.take(), State::new(size, conflict))))
+        UnlinkedNode(hazard.alloc(|| Node::new(key.take(), State::new(size, conflict))))
     }
 
     /// Publishes the node in `link`, if that is null.

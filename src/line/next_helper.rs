@@ -1,12 +1,16 @@
-//! How a helper that has done its rounds leaves the rest to the oldest waiter.
+//! How a helper that has done its last round passes the remaining work to the oldest waiter.
 //!
-//! The waiter has to be chosen with the role, and nudged without it, or it would find the role
-//! taken and leave. It can cancel in between. So the helper shortlists the front of the line, and
-//! if all of those have gone it does one more round and shortlists twice as many. Once the
-//! shortlist is the whole line, it also tries the latecomers of that round, whom it can reach
-//! without the role (W4). If they have all gone too, the next round empties the line.
+//! The helper must choose the waiter while it has the role, since only then may it read the line.
+//! It must ask that waiter for help after giving up the role, or the waiter would find the role
+//! taken and go back to sleep. The waiter can cancel between those two moments.
 //!
-//! A waiter whose waker has panicked may never look, so it is left the work only if nobody else can be.
+//! So the helper makes a shortlist from the front of the line. If everybody on it has gone, the
+//! helper does one more round and makes the shortlist twice as long. Once the shortlist is the whole
+//! line, it also tries the requests that were announced during that round, which it can reach
+//! without the role (W4). If those have all gone too, the next round empties the line.
+//!
+//! A waiter whose waker has panicked may never be polled, so it gets the work only if nobody else
+//! is left.
 
 use std::iter;
 use std::task::Waker;
@@ -14,12 +18,12 @@ use std::task::Waker;
 use super::groups::Groups;
 use super::inbox::{Turn, Unfinished};
 use super::queue::Queue;
-use super::request::Shared;
+use super::request::RequestRef;
 use crate::platform::foreign::contain;
 
-pub(super) struct Relief<S> {
+pub(super) struct NextHelper<S> {
     /// Everybody shortlisted so far. Dropping them may run foreign code, so that waits until the end.
-    candidates: Vec<Shared<S>>,
+    candidates: Vec<RequestRef<S>>,
     /// Where the latest shortlist starts.
     latest: usize,
     is_whole_line: bool,
@@ -27,17 +31,17 @@ pub(super) struct Relief<S> {
     waker: Option<(Waker, usize)>,
 }
 
-impl<S> Relief<S> {
+impl<S> NextHelper<S> {
     #[inline]
     pub(super) fn new() -> Self {
-        Relief { candidates: Vec::new(), latest: 0, is_whole_line: false, waker: None }
+        NextHelper { candidates: Vec::new(), latest: 0, is_whole_line: false, waker: None }
     }
 
     /// For the end of a last round.
     #[cold]
     pub(super) fn shortlist(&mut self, groups: &Groups<S>) {
         self.latest = self.candidates.len();
-        let mut line = groups.tickets().map(|ticket| ticket.request());
+        let mut line = groups.requests().map(|queued| queued.request());
         self.candidates.extend(line.by_ref().take(self.latest + 1).cloned());
         self.is_whole_line = line.next().is_none();
     }
@@ -47,7 +51,7 @@ impl<S> Relief<S> {
     pub(super) fn pass_on<'a>(
         &mut self,
         work: Unfinished<'a, S>,
-        spent: &mut Queue<S>,
+        to_drop: &mut Queue<S>,
     ) -> Option<Turn<'a, S>> {
         let line_end = self.candidates.len();
         // SAFETY: the only call, and the candidates outlive `work`.
@@ -55,24 +59,24 @@ impl<S> Relief<S> {
         self.candidates[line_end..].reverse();
 
         let end = if self.is_whole_line { self.candidates.len() } else { line_end };
-        let mut nudged = false;
+        let mut asked = false;
         for (at, candidate) in (self.latest..).zip(&self.candidates[self.latest..end]) {
-            let Some(claim) = candidate.slot.nudge() else { continue };
+            let Some(claim) = candidate.slot.ask_to_help() else { continue };
             // SAFETY: the claim is from this slot.
             self.waker = unsafe { candidate.slot.take_waker(claim) }.map(|waker| (waker, at));
-            if self.waker.is_some() || !candidate.slot.is_deaf() {
+            if self.waker.is_some() || !candidate.slot.waker_panicked() {
                 return None;
             }
-            nudged = true;
+            asked = true;
         }
-        if nudged && self.is_whole_line {
+        if asked && self.is_whole_line {
             return None;
         }
         if line_end > self.latest {
             return work.resume();
         }
         if let Some(mut cancelled) = work.clear() {
-            spent.extend(iter::from_fn(|| cancelled.pop_front()));
+            to_drop.extend(iter::from_fn(|| cancelled.pop_front()));
         }
         None
     }
@@ -84,7 +88,7 @@ impl<S> Relief<S> {
         let Some((waker, at)) = self.waker.take() else { return true };
         let woken = contain(|| waker.wake()).is_some();
         if !woken {
-            self.candidates[at].slot.mark_deaf();
+            self.candidates[at].slot.mark_waker_panicked();
         }
         woken
     }
