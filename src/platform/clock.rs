@@ -3,12 +3,29 @@
 use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
-#[cfg(not(feature = "tokio"))]
-pub(crate) use std::time::Instant;
 
 use event_listener::Event;
+#[cfg(not(feature = "tokio"))]
+use std::time::Instant as Reading;
 #[cfg(feature = "tokio")]
-pub(crate) use tokio::time::Instant;
+use tokio::time::Instant as Reading;
+
+/// Whether the target has a clock. Where it has none, asking std for the time panics.
+pub(crate) const HAS_CLOCK: bool = !cfg!(all(target_family = "wasm", target_os = "unknown"));
+
+/// A moment in time. On a target without a clock, no time ever passes.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Instant(Option<Reading>);
+
+impl Instant {
+    pub(crate) fn now() -> Self {
+        Instant(HAS_CLOCK.then(Reading::now))
+    }
+
+    pub(crate) fn elapsed(self) -> Duration {
+        self.0.map_or(Duration::ZERO, |reading| reading.elapsed())
+    }
+}
 
 /// What a caller can sleep on.
 #[derive(Clone, Copy)]
