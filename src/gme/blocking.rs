@@ -4,7 +4,7 @@ use std::hash::Hash;
 use std::sync::Arc;
 use std::task::{Poll, Wake, Waker};
 
-use super::raw::{LockRef, RawGuard, RawWaiter};
+use super::raw::{Core, LockRef, RawGuard, RawWaiter};
 use crate::platform::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::platform::sync::{AtomicBool, SPINS_BEFORE_PARKING, thread};
 use crate::platform::trace::Wait;
@@ -49,6 +49,14 @@ pub(crate) fn block_on<T>(mut poll: impl FnMut(&Waker) -> Poll<T>) -> T {
     }
 }
 
+/// Panics if blocking on the lock would wait for work that this very thread has in hand.
+pub(crate) fn assert_may_block<S>(core: &Core<S>) {
+    assert!(
+        !core.depends_on_this_thread(),
+        "a waker or a key must not block on the `Gme` that is calling it"
+    );
+}
+
 #[inline]
 pub(crate) fn enter<S: Eq + Hash, L: LockRef<S>>(lock: L, key: Option<S>) -> RawGuard<S, L> {
     RawGuard::try_new(lock, key).unwrap_or_else(|(lock, key)| wait(lock, key))
@@ -56,10 +64,7 @@ pub(crate) fn enter<S: Eq + Hash, L: LockRef<S>>(lock: L, key: Option<S>) -> Raw
 
 #[inline(never)]
 fn wait<S: Eq + Hash, L: LockRef<S>>(lock: L, key: Option<S>) -> RawGuard<S, L> {
-    assert!(
-        !lock.core().depends_on_this_thread(),
-        "a waker or a key must not block on the `Gme` that is calling it"
-    );
+    assert_may_block(lock.core());
     let mut request = Some((lock, key));
     let mut queued = None;
     let wait = Wait::for_lock();

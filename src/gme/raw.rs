@@ -6,7 +6,7 @@
 
 use std::hash::Hash;
 use std::marker::PhantomData;
-use std::mem::needs_drop;
+use std::mem::{ManuallyDrop, needs_drop};
 use std::ptr::{self, NonNull};
 use std::task::{Poll, Waker};
 
@@ -59,6 +59,18 @@ impl<S> Core<S> {
     #[inline]
     pub(crate) fn waiting(&self) -> usize {
         self.line().map_or(0, Line::waiting)
+    }
+
+    /// The number of holders if the current session's key passes `test`, and otherwise zero. It
+    /// drops no key, but may return one for the caller to drop.
+    pub(crate) fn holders_if(&self, test: impl FnOnce(&S) -> bool) -> (usize, Option<S>) {
+        self.list.holders_if(test)
+    }
+
+    /// Runs foreign code that must not block on this lock, because the caller owes it something.
+    #[inline]
+    pub(crate) fn while_serving<R>(&self, work: impl FnOnce() -> R) -> R {
+        while_serving(&self.list, work)
     }
 
     /// Whether blocking on this lock would wait for work that this very thread has in hand.
@@ -150,6 +162,26 @@ impl<S: Eq + Hash, L: LockRef<S>> RawGuard<S, L> {
 }
 
 impl<S, L: LockRef<S>> RawGuard<S, L> {
+    /// Joins the current session if it is open and its key passes `test`. It starts no session.
+    #[inline]
+    pub(crate) fn join_if(lock: L, test: impl FnOnce(&S) -> bool) -> Option<Self> {
+        let core = lock.core();
+        let (permit, before) = core.list.join_if(test, || core.waiting() == 0)?;
+        let guard = RawGuard { permit, lock };
+        // While `guard` is a local, so that a refusal drops it.
+        before.assert_room();
+        Some(guard)
+    }
+
+    /// The same holder, with another kind of reference to its lock.
+    pub(crate) fn move_to<M: LockRef<S>>(self, lock: M) -> RawGuard<S, M> {
+        assert!(ptr::eq(self.lock.core(), lock.core()), "a guard cannot move to another lock");
+        let old = ManuallyDrop::new(self);
+        // SAFETY: `old` is never dropped or used again, so each field is moved out only once.
+        let (permit, _old_lock) = unsafe { (ptr::read(&old.permit), ptr::read(&old.lock)) };
+        RawGuard { permit, lock }
+    }
+
     #[inline]
     pub(crate) fn permit(&self) -> &Permit<S> {
         &self.permit
@@ -200,6 +232,16 @@ impl<S: Eq + Hash, L: LockRef<S>> RawWaiter<S, L> {
 }
 
 impl<S, L: LockRef<S>> RawWaiter<S, L> {
+    /// The key of the session that the request has been admitted to, if that is a shared one. Unlike
+    /// [`check`](Self::check), this never runs foreign code.
+    pub(crate) fn admitted_key(&self) -> Option<&S> {
+        let (waiter, lock) = self.request.as_ref()?;
+        // SAFETY: the waiter is this lock's, and the permit is only read, so it is still unclaimed.
+        let permit = unsafe { waiter.permit(&lock.core().list) }?;
+        // SAFETY: the request stays counted in that session for as long as `self` is borrowed (L3).
+        permit.key().map(|key| unsafe { &*ptr::from_ref(key) })
+    }
+
     /// Looks for the admission without touching the waker. Ready only once.
     #[inline]
     pub(crate) fn check(&mut self) -> Poll<RawGuard<S, L>> {

@@ -94,6 +94,32 @@ impl<S> List<S> {
         joins.then(|| head.join(1))?.map(|(permits, before)| (permits.into_one(), before))
     }
 
+    /// Enters by rule 2 alone, if the current session's key passes `test`. The caller checks the
+    /// state before for room, as after [`rejoin`](Self::rejoin).
+    #[inline]
+    pub(crate) fn join_if(
+        &self,
+        test: impl FnOnce(&S) -> bool,
+        line_is_empty: impl Fn() -> bool,
+    ) -> Option<(Permit<S>, Snapshot)> {
+        // In this order, so that the loan of the hazard has ended when a retired key is dropped.
+        let (mut retired_key, mut hazard) = (RetiredKey::none(), Hazard::borrow());
+        let mut head = self.head(&mut hazard, &mut retired_key)?;
+        let joins = head.session_is(test) && (line_is_empty() || head.state().is_open());
+        joins.then(|| head.join(1))?.map(|(permits, before)| (permits.into_one(), before))
+    }
+
+    /// The number of holders if the current session's key passes `test`, and otherwise zero. Also
+    /// returns that key if the session has been retired meanwhile, for the caller to drop.
+    pub(crate) fn holders_if(&self, test: impl FnOnce(&S) -> bool) -> (usize, Option<S>) {
+        let (mut retired_key, mut hazard) = (RetiredKey::none(), Hazard::borrow());
+        // A head that moves during the call has had no holders (L1).
+        let head = self.head(&mut hazard, &mut retired_key);
+        let holders =
+            head.and_then(|mut head| head.session_is(test).then(|| head.state().holders()));
+        (holders.unwrap_or(0), retired_key.take())
+    }
+
     /// Enters by rule 2 or 3, if one applies. `key` is `None` for an exclusive request. A leader's
     /// key is taken; any other is left for the caller to drop.
     #[inline]

@@ -55,6 +55,11 @@ impl Snapshot {
         self.0 & CLOSED != CLOSED
     }
 
+    #[inline]
+    pub(crate) fn holders(self) -> usize {
+        if self.is_adjourned() { 0 } else { self.0 / HOLDER }
+    }
+
     /// Nobody is inside, and the session is not adjourned.
     #[inline]
     pub(crate) fn is_idle(self) -> bool {
