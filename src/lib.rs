@@ -40,7 +40,7 @@
 //!
 //! | feature | default | effect |
 //! |---|---|---|
-//! | `tokio` | on | Entries take part in tokio's cooperative budget, so that a loop of them lets other tasks run. Adds `Resource::with_min_stay`. No runtime is needed to use the lock. |
+//! | `tokio` | on | Entries take part in tokio's cooperative budget, so that a loop of them lets other tasks run. A switch runs on in a task when its callers have gone. Adds `with_min_stay`, `with_cancel_after` and `enter_when_idle` to `Resource`. No runtime is needed to use either type. |
 //! | `tracing` | off | Emits the events below, each with a `duration` field. |
 //!
 //! | target | level | message | when |
@@ -48,6 +48,7 @@
 //! | `async_gme::lock` | debug | `waited` | A request that stood in line got in, or was `cancelled`. |
 //! | `async_gme::resource` | debug | `waited` | The same for a resource, including the wait for the switch. |
 //! | `async_gme::resource` | info | `switched` | A switch succeeded. |
+//! | `async_gme::resource` | info | `switch cancelled` | A switch was dropped under `with_cancel_after`. |
 //! | `async_gme::resource` | warn | `switch failed` | A switch failed or panicked. |
 
 #[cfg(any(test, doctest))]
@@ -63,8 +64,12 @@ mod tied;
 pub use gme::enter::{Enter, EnterExclusive, EnterExclusiveOwned, EnterOwned};
 pub use gme::guard::{ExclusiveGuard, Guard, OwnedExclusiveGuard, OwnedGuard};
 pub use gme::lock::Gme;
-pub use resource::{
-    ExclusiveResourceGuard, OwnedExclusiveResourceGuard, OwnedResourceGuard, Resource,
-    ResourceFuture, ResourceGuard, ResourceStats, Switch, SwitchError,
+pub use resource::definition::Resource;
+pub use resource::error::SwitchError;
+pub use resource::future::ResourceFuture;
+pub use resource::guard::{
+    ExclusiveResourceGuard, OwnedExclusiveResourceGuard, OwnedResourceGuard, ResourceGuard,
 };
+pub use resource::status::{ResourceStats, Status};
+pub use resource::switch::Switch;
 pub use tied::Tied;

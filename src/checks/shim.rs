@@ -8,6 +8,7 @@ pub(crate) use {crate::platform::cell::UnsafeCell, shuttle as checker};
 #[cfg(gme_loom)]
 pub(crate) use {loom as checker, loom::cell::UnsafeCell};
 
+pub(crate) use checker::sync::Mutex;
 pub(crate) use checker::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, fence};
 pub(crate) use checker::thread;
 

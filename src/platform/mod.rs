@@ -1,5 +1,6 @@
-//! What comes from outside: atomics, the clock, tokio's budget, tracing and calls into foreign code.
+//! What comes from outside: atomics, the clock, tokio, timers, tracing and calls into foreign code.
 
+pub(crate) mod alarm;
 pub(crate) mod budget;
 pub(crate) mod cell;
 pub(crate) mod cfg;
@@ -8,5 +9,6 @@ pub(crate) mod foreign;
 #[cfg_attr(test, allow(unused, reason = "a checker has its own"))]
 mod native;
 pub(crate) mod reentry;
+pub(crate) mod runtime;
 pub(crate) mod sync;
 pub(crate) mod trace;

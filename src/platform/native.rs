@@ -3,6 +3,7 @@
 use std::any::Any;
 
 pub(crate) use super::cell::UnsafeCell;
+pub(crate) use std::sync::Mutex;
 pub(crate) use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, fence};
 pub(crate) use std::thread;
 

@@ -5,10 +5,18 @@ pub(crate) use off::{Wait, switched};
 #[cfg(feature = "tracing")]
 pub(crate) use on::{Wait, switched};
 
+#[derive(Clone, Copy)]
+pub(crate) enum SwitchOutcome {
+    Succeeded,
+    Failed,
+    Cancelled,
+}
+
 #[cfg(feature = "tracing")]
 mod on {
     use std::time::Duration;
 
+    use super::SwitchOutcome;
     use crate::platform::clock::Instant;
 
     /// A wait in progress. It is reported when it ends, and as cancelled if it is just dropped.
@@ -43,11 +51,14 @@ mod on {
         }
     }
 
-    pub(crate) fn switched(duration: Duration, succeeded: bool) {
-        if succeeded {
-            tracing::info!(target: "async_gme::resource", ?duration, "switched");
-        } else {
-            tracing::warn!(target: "async_gme::resource", ?duration, "switch failed");
+    pub(crate) fn switched(outcome: SwitchOutcome, duration: Duration) {
+        const TARGET: &str = "async_gme::resource";
+        match outcome {
+            SwitchOutcome::Succeeded => tracing::info!(target: TARGET, ?duration, "switched"),
+            SwitchOutcome::Failed => tracing::warn!(target: TARGET, ?duration, "switch failed"),
+            SwitchOutcome::Cancelled => {
+                tracing::info!(target: TARGET, ?duration, "switch cancelled")
+            }
         }
     }
 }
@@ -72,5 +83,5 @@ mod off {
     }
 
     #[inline]
-    pub(crate) fn switched(_duration: std::time::Duration, _succeeded: bool) {}
+    pub(crate) fn switched(_outcome: super::SwitchOutcome, _duration: std::time::Duration) {}
 }

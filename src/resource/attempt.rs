@@ -1,69 +1,191 @@
-//! One run of `switch`, and the requests of its session that wait for it.
+//! One attempt at a switch while it is under way: who polls it, and for how long it has run.
+//!
+//! Nobody owns the switch between polls. A wake marks it as due and wakes its task and some of the
+//! waiters. Whichever of them comes first takes the job out, polls it once, and puts it back.
 
-use std::panic::resume_unwind;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::task::Waker;
+use std::time::Duration;
 
-use super::Resource;
-use super::bell::Bell;
-use super::chores::Driver;
-use super::error::Failure;
-use super::state::{Phase, State, Switching};
+use super::effects::{Effects, SwitchPoll};
+use super::job::Job;
+use super::session::{Holder, Session, key_of};
+use super::sleepers::Sleepers;
+use super::timer::Timer;
+use crate::platform::alarm::Alarm;
+use crate::platform::clock::Instant;
+use crate::platform::runtime::{Runtime, RuntimeId};
 
-#[derive(Default)]
-pub(super) struct Attempt {
-    /// `Ok` tells the members to look at the resource again.
-    pub(super) result: OnceLock<Result<(), Failure>>,
-    /// Rings for all at the end, and for one when the switch needs a driver.
-    pub(super) bell: Bell,
+pub(super) struct Attempt<S> {
+    /// Tells its waker and its task from those of an earlier attempt.
+    pub(super) number: u64,
+    /// The resource's own place in the session, which holds other sessions off.
+    pub(super) holder: Holder<S>,
+    pub(super) from: Option<Arc<Session<S>>>,
+    /// The number of the request that began it.
+    pub(super) begun_by: u64,
+    pub(super) is_second: bool,
+    pub(super) is_cancelled: bool,
+    /// Runs while no request waits for the session, with an alarm on the switch's own runtime.
+    pub(super) unwanted: Option<(Timer, Alarm)>,
+    /// `None` while somebody is polling it.
+    job: Option<Job>,
+    is_due: bool,
+    task: Option<Task>,
+    /// The runtimes that have dropped its task.
+    ended_runtimes: Vec<RuntimeId>,
+    /// The time so far, and the start of the current stretch unless the switch lies abandoned.
+    duration: (Duration, Option<Instant>),
 }
 
-/// A request that is inside the session being switched to. While there is one, the switch is left
-/// to members: it then stays with the tasks and runtimes that want it.
-pub(super) struct Member<'a, S, T> {
-    resource: &'a Resource<S, T>,
-    attempt: Arc<Attempt>,
+/// The task that polls the switch when no waiter does. Dropping this wakes it, so that it ends.
+struct Task {
+    runtime: Runtime,
+    waker: Option<Waker>,
 }
 
-impl<'a, S, T> Member<'a, S, T> {
-    pub(super) fn new(resource: &'a Resource<S, T>, switching: &mut Switching<S, T>) -> Self {
-        switching.members += 1;
-        Member { resource, attempt: Arc::clone(&switching.attempt) }
-    }
-
-    /// Waits for the attempt to end, and drives it whenever nobody else does.
-    pub(super) async fn wait(self) -> Result<(), Failure> {
-        loop {
-            let rung = self.attempt.bell.listen();
-            if let Some(result) = self.attempt.result.get() {
-                return result.clone();
-            }
-            let job = self.switching(&mut self.resource.state()).and_then(|it| it.job.take());
-            match job.map(|job| Driver::new(self.resource, job)) {
-                None => rung.await,
-                Some(driver) => {
-                    drop(rung);
-                    if let Some(panic) = driver.drive().await {
-                        resume_unwind(panic);
-                    }
-                }
-            }
-        }
-    }
-
-    fn switching<'s>(&self, state: &'s mut State<S, T>) -> Option<&'s mut Switching<S, T>> {
-        match &mut state.phase {
-            Phase::Switching(it) if Arc::ptr_eq(&it.attempt, &self.attempt) => Some(it),
-            _ => None,
-        }
-    }
-}
-
-impl<S, T> Drop for Member<'_, S, T> {
+impl Drop for Task {
     fn drop(&mut self) {
-        let mut state = self.resource.state();
-        if let Some(switching) = self.switching(&mut state) {
-            switching.members -= 1;
-            self.resource.offer_switch(state);
+        self.waker.take().into_iter().for_each(Waker::wake);
+    }
+}
+
+impl<S> Attempt<S> {
+    /// The caller keeps the job, for its first poll.
+    pub(super) fn new(
+        number: u64,
+        holder: Holder<S>,
+        from: Option<Arc<Session<S>>>,
+        begun_by: u64,
+        is_second: bool,
+    ) -> Self {
+        Attempt {
+            number,
+            holder,
+            from,
+            begun_by,
+            is_second,
+            is_cancelled: false,
+            unwanted: None,
+            job: None,
+            is_due: false,
+            task: None,
+            ended_runtimes: Vec::new(),
+            duration: (Duration::ZERO, Some(Instant::now())),
         }
+    }
+
+    pub(super) fn to(&self) -> &Arc<Session<S>> {
+        &key_of(&self.holder).session
+    }
+
+    pub(super) fn runtime(&self) -> Option<&Runtime> {
+        self.task.as_ref().map(|task| &task.runtime)
+    }
+
+    pub(super) fn has_lost_a_runtime(&self) -> bool {
+        !self.ended_runtimes.is_empty()
+    }
+
+    pub(super) fn needs_a_poll(&self) -> bool {
+        self.is_due && self.job.is_some()
+    }
+
+    pub(super) fn take_if_due(&mut self) -> Option<SwitchPoll> {
+        let mut job = self.job.take_if(|_| self.is_due)?;
+        self.is_due = false;
+        if self.is_cancelled {
+            job.cancel();
+        }
+        Some(SwitchPoll { job, attempt: self.number, runtime: self.runtime().cloned() })
+    }
+
+    /// After a poll that was pending, by a caller on `runtime`.
+    pub(super) fn put_back(
+        &mut self,
+        job: Job,
+        runtime: Option<&Runtime>,
+        sleepers: &mut Sleepers,
+        effects: &mut Effects<S>,
+    ) {
+        self.job = Some(job);
+        if self.is_cancelled {
+            return self.cancel(effects);
+        }
+        self.ensure_a_task(runtime, effects);
+        self.wake_pollers_if_due(sleepers, effects);
+    }
+
+    /// Gives a switch that is pending and has no task one on `runtime`.
+    pub(super) fn ensure_a_task(&mut self, runtime: Option<&Runtime>, effects: &mut Effects<S>) {
+        let runtime = runtime.filter(|runtime| !self.ended_runtimes.contains(&runtime.id()));
+        if let (Some(runtime), None, Some(_)) = (runtime, &self.task, &self.job) {
+            self.task = Some(Task { runtime: runtime.clone(), waker: None });
+            effects.task = Some((runtime.clone(), self.number));
+        }
+    }
+
+    pub(super) fn set_task_waker(&mut self, waker: Waker, effects: &mut Effects<S>) {
+        let replaced = self.task.as_mut().and_then(|task| task.waker.replace(waker));
+        effects.drop_later(replaced);
+    }
+
+    /// The runtime has dropped the task, so the waiters take over. The task may have had a wake.
+    pub(super) fn lose_task(&mut self, sleepers: &mut Sleepers, effects: &mut Effects<S>) {
+        self.ended_runtimes.extend(self.runtime().map(Runtime::id));
+        effects.drop_later(self.task.take());
+        self.is_due = true;
+        self.wake_pollers_if_due(sleepers, effects);
+    }
+
+    pub(super) fn wake(&mut self, sleepers: &mut Sleepers, effects: &mut Effects<S>) {
+        if !std::mem::replace(&mut self.is_due, true) {
+            self.wake_pollers_if_due(sleepers, effects);
+        }
+    }
+
+    /// With a task, the waiters that are woken only stand in for a runtime that is not running.
+    pub(super) fn wake_pollers_if_due(
+        &mut self,
+        sleepers: &mut Sleepers,
+        effects: &mut Effects<S>,
+    ) {
+        if !self.needs_a_poll() {
+            return;
+        }
+        match &mut self.task {
+            Some(task) => {
+                effects.wakes.extend(task.waker.take());
+                sleepers.wake_one_on_each_executor(effects);
+            }
+            None => sleepers.wake_all(effects),
+        }
+    }
+
+    /// Has the switch dropped now or, if somebody is polling it, when that poll returns.
+    pub(super) fn cancel(&mut self, effects: &mut Effects<S>) {
+        (self.is_cancelled, self.is_due) = (true, true);
+        effects.drop_later(self.unwanted.take());
+        effects.last_poll = self.take_if_due();
+    }
+
+    /// Stops the count of its duration while there is neither a task nor a waiter to poll it.
+    pub(super) fn count_time(&mut self, has_waiters: bool) {
+        let is_running = has_waiters || self.task.is_some() || self.job.is_none();
+        if is_running != self.duration.1.is_some() {
+            self.duration = (self.duration(), is_running.then(Instant::now));
+        }
+    }
+
+    pub(super) fn duration(&self) -> Duration {
+        self.duration.0 + self.duration.1.map_or(Duration::ZERO, Instant::elapsed)
+    }
+
+    /// Ends the task and the alarm, and returns the resource's place.
+    pub(super) fn end(self, effects: &mut Effects<S>) -> Holder<S> {
+        effects.sessions.extend(self.from);
+        effects.drop_later(self.task);
+        effects.drop_later(self.unwanted);
+        self.holder
     }
 }

@@ -1,11 +1,12 @@
-//! The shared error of a failed switch.
+//! The error of a request that gets no guard.
 
 use std::any::Any;
 use std::error::Error;
 use std::fmt::{self, Debug, Display, Formatter};
 use std::sync::Arc;
 
-/// The switch that a request waited for has failed or panicked. The next entry tries again.
+/// Why a request got no guard: the switch that it waited for has failed or panicked, or the resource
+/// is [closed](Self::is_closed). After a failure or a panic, the next entry tries again.
 ///
 /// It is an [`Error`] whenever `E` can be printed, so `?` also works for an `E` that is not one
 /// itself, such as a `String` or a boxed error. Its message and its [`source`](Error::source) both
@@ -29,28 +30,37 @@ use std::sync::Arc;
 /// assert_eq!(failed.error(), Some(&"the tray is stuck"));
 /// ```
 pub struct SwitchError<E> {
-    /// `None` after a panic.
+    /// `None` after a panic, and for a closed resource.
     cause: Option<Arc<Cause<E>>>,
+    is_closed: bool,
 }
 
 struct Cause<E>(E);
 
 impl<E> SwitchError<E> {
-    /// What [`Switch::switch`](crate::Switch::switch) returned, or `None` if it panicked.
+    /// What [`Switch::switch`](crate::Switch::switch) returned. It is `None` if the switch panicked,
+    /// or if the resource is closed.
     pub fn error(&self) -> Option<&E> {
         self.cause.as_ref().map(|cause| &cause.0)
+    }
+
+    /// Whether the request was refused because of [`Resource::close`](crate::Resource::close), which
+    /// has an example.
+    pub fn is_closed(&self) -> bool {
+        self.is_closed
     }
 }
 
 impl<E> Clone for SwitchError<E> {
     fn clone(&self) -> Self {
-        SwitchError { cause: self.cause.clone() }
+        SwitchError { cause: self.cause.clone(), is_closed: self.is_closed }
     }
 }
 
 impl<E: Debug> Debug for SwitchError<E> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let cause: &dyn Debug = self.error().map_or(&"panicked", |error| error);
+        let otherwise = if self.is_closed { "closed" } else { "panicked" };
+        let cause: &dyn Debug = self.error().map_or(&otherwise, |error| error);
         f.debug_tuple("SwitchError").field(cause).finish()
     }
 }
@@ -59,6 +69,7 @@ impl<E: Display> Display for SwitchError<E> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match self.error() {
             Some(error) => f.write_str("the switch failed: ").and_then(|()| error.fmt(f)),
+            None if self.is_closed => f.write_str("the resource is closed"),
             None => f.write_str("the switch panicked"),
         }
     }
@@ -90,6 +101,7 @@ impl<E: Debug + Display> Error for Cause<E> {}
 pub(super) enum Failure {
     Error(Arc<dyn Any + Send + Sync>),
     Panicked,
+    Closed,
 }
 
 impl Failure {
@@ -98,10 +110,11 @@ impl Failure {
     }
 
     pub(super) fn typed<E: Send + Sync + 'static>(self) -> SwitchError<E> {
+        let is_closed = matches!(self, Failure::Closed);
         let cause = match self {
             Failure::Error(cause) => Some(cause.downcast().expect("a resource has one error type")),
-            Failure::Panicked => None,
+            Failure::Panicked | Failure::Closed => None,
         };
-        SwitchError { cause }
+        SwitchError { cause, is_closed }
     }
 }

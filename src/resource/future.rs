@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use futures_core::FusedFuture;
 
@@ -14,6 +14,7 @@ use futures_core::FusedFuture;
 pub struct ResourceFuture<'a, O>(Option<Pin<Box<dyn Future<Output = O> + Send + 'a>>>);
 
 impl<'a, O> ResourceFuture<'a, O> {
+    #[inline]
     pub(super) fn new(future: impl Future<Output = O> + Send + 'a) -> Self {
         ResourceFuture(Some(Box::pin(future)))
     }
@@ -22,11 +23,16 @@ impl<'a, O> ResourceFuture<'a, O> {
 impl<O> Future for ResourceFuture<'_, O> {
     type Output = O;
 
+    #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<O> {
-        let future = self.0.as_mut().expect("a `ResourceFuture` was polled after it had completed");
-        let output = ready!(future.as_mut().poll(cx));
-        self.0 = None;
-        Poll::Ready(output)
+        // Taken out, so that a panic leaves the future terminated.
+        let mut future =
+            self.0.take().expect("a `ResourceFuture` was polled after it had completed");
+        let poll = future.as_mut().poll(cx);
+        if poll.is_pending() {
+            self.0 = Some(future);
+        }
+        poll
     }
 }
 

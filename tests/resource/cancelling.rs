@@ -41,28 +41,25 @@ async fn a_waiter_of_another_session_drives_the_switch_on() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_waiter_that_is_woken_to_drive_and_dropped_passes_that_on() {
+async fn a_waiter_that_is_woken_and_dropped_holds_nobody_up() {
     let (jukebox, _) = jukebox();
     let [driver, second, third] = ["A", "B", "C"].map(|disc| waiting(jukebox.enter(disc)));
     let last = listeners(&jukebox, "D").await;
     drop(driver);
-    assert!(second.is_woken() && !third.is_woken());
+    sleep(secs(5)).await;
+    assert!(second.is_woken() || third.is_woken());
     drop((second, third));
     assert_eq!(outcomes(last).await, ["10"]);
 }
 
 #[tokio::test(start_paused = true)]
-async fn the_switch_goes_to_its_own_session_first_and_then_to_the_line() {
-    let (jukebox, _) = jukebox();
-    let [driver, mut other, own, last_own] =
+async fn a_switch_whose_own_session_has_left_ends_on_time_for_the_line() {
+    let (jukebox, log) = jukebox();
+    let [driver, other, own, last_own] =
         ["A", "B", "A", "A"].map(|disc| waiting(jukebox.enter(disc)));
-    drop(driver);
-    assert!(own.is_woken() && !other.is_woken());
-    drop(own);
-    assert!(last_own.is_woken() && !other.is_woken());
-    drop(last_own);
-    assert!(other.is_woken() && other.poll().is_pending());
-    assert_eq!(other.await.unwrap().disc, "B");
+    drop((driver, own, last_own));
+    assert_eq!(timeout(secs(11), other).await.unwrap().unwrap().disc, "B");
+    assert_eq!(log.switches(), "->A A>B");
 }
 
 #[tokio::test(start_paused = true)]
@@ -76,21 +73,23 @@ async fn a_request_in_line_that_is_put_aside_does_not_take_the_switch_from_its_s
 
 #[cfg(feature = "tokio")] // For its paused clock.
 #[tokio::test(start_paused = true)]
-async fn time_in_which_a_switch_lay_abandoned_is_not_time_spent_switching() {
+async fn time_in_which_a_switch_ran_without_callers_is_time_spent_switching() {
     let (jukebox, _) = jukebox();
     assert!(timeout(secs(2), jukebox.enter("A")).await.is_err());
     sleep(secs(1)).await;
     drop(jukebox.enter("A").await);
-    assert_eq!(jukebox.stats().time_switching.as_secs(), 4);
+    assert_eq!(jukebox.stats().time_switching.as_secs(), 5);
 }
 
 #[tokio::test(start_paused = true)]
-async fn the_next_entrant_of_any_kind_finishes_an_abandoned_switch() {
+async fn the_next_entrant_of_any_kind_finds_an_abandoned_switch_finished() {
     for entrant in ["A", "B", "exclusive", "into_inner"] {
         let (jukebox, log) = jukebox();
         assert!(timeout(secs(1), jukebox.enter("A")).await.is_err());
         sleep(secs(100)).await;
-        assert!(jukebox.try_enter("A").is_none() && jukebox.stats().waiting == 0);
+        // Without the feature there is no task, and the switch has lain abandoned.
+        assert_eq!(jukebox.try_enter("A").is_some(), cfg!(feature = "tokio"));
+        assert_eq!(jukebox.stats().waiting, 0);
         let disc = match entrant {
             "exclusive" => jukebox.enter_exclusive().await.disc,
             "into_inner" => Arc::into_inner(jukebox).unwrap().into_inner().await.disc,

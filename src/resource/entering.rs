@@ -1,0 +1,182 @@
+//! The ways into a resource, under its borrowed and owned methods.
+
+use std::future::poll_fn;
+use std::hash::Hash;
+use std::mem::needs_drop;
+use std::panic::resume_unwind;
+use std::sync::Arc;
+use std::task::Poll;
+
+use super::definition::Resource;
+use super::error::{Failure, SwitchError};
+use super::job::Job;
+use super::polling::Outcome;
+use super::reader::{Borrowed, Reader};
+use super::request::Request;
+use super::requests::Refusal;
+use super::session::{Holder, Key, key_of};
+use super::shared::Shared;
+use super::switch::Switch;
+use super::timer::Timer;
+use super::writer::Writer;
+use crate::gme::raw::RawGuard;
+use crate::platform::budget;
+use crate::platform::foreign::discard;
+
+type BorrowedReader<'a, S, T> = Reader<S, T, Borrowed<'a>>;
+
+/// It returns a `Failure` because a future that names `T::Error` cannot always be proved `Send`.
+#[inline]
+pub(super) async fn enter<S, T>(
+    resource: &Resource<S, T>,
+    name: S,
+) -> Result<BorrowedReader<'_, S, T>, Failure>
+where
+    S: Eq + Hash + Send + Sync + 'static,
+    T: Switch<S, Error: Send + Sync + 'static> + Send + Sync + 'static,
+{
+    if let Some(reader) = Reader::join(resource, &name) {
+        // As on the lock, it yields after entering, so that the request is made at the first poll.
+        if budget::is_spent() {
+            yield_inside(&reader).await;
+        }
+        if reader.is_current() {
+            return Ok(drop_name(reader, name));
+        }
+    }
+    reader_from(resource, request(resource, name).await)
+}
+
+pub(super) fn blocking_enter<S, T>(
+    resource: &Resource<S, T>,
+    name: S,
+) -> Result<BorrowedReader<'_, S, T>, SwitchError<T::Error>>
+where
+    S: Eq + Hash + Send + Sync + 'static,
+    T: Switch<S, Error: Send + Sync + 'static> + Send + Sync + 'static,
+{
+    match Reader::join(resource, &name) {
+        Some(reader) => Ok(drop_name(reader, name)),
+        None => reader_from(resource, request(resource, name).block()).map_err(Failure::typed),
+    }
+}
+
+#[inline]
+pub(super) fn try_enter<S: Eq, T>(
+    resource: &Resource<S, T>,
+    name: S,
+) -> Option<BorrowedReader<'_, S, T>> {
+    let reader = Reader::join(resource, &name).or_else(|| {
+        Some(Reader::from_holder(resource, try_start_loaded(resource.shared.get()?, &name)?))
+    })?;
+    Some(drop_name(reader, name))
+}
+
+/// Enters the loaded session where joining it is not enough: during a stay that others wait out, or
+/// when the lock's last session was an exclusive one or another that never switched.
+#[inline(never)]
+fn try_start_loaded<S: Eq>(shared: &Shared<S>, name: &S) -> Option<Holder<S>> {
+    let loaded = shared.ask(|machine| machine.loaded().filter(|_| !machine.is_closed).cloned())?;
+    if loaded.name != *name {
+        discard(loaded);
+        return None;
+    }
+    let passing = shared.update(|machine, effects| {
+        machine.end_timer_if(Timer::is_due, effects);
+        machine.share_own_holder(&loaded)
+    });
+    let key = Some(Key::new(loaded));
+    let holder = match passing {
+        Some(holder) => holder,
+        None => RawGuard::try_new(Arc::clone(&shared.lock), key).map_err(discard).ok()?,
+    };
+    shared.update(|machine, effects| {
+        let key = key_of(&holder);
+        if machine.is_closed || key.is_stale() || !machine.is_loaded(&key.session) {
+            effects.leave(holder);
+            return None;
+        }
+        machine.store.publish(&holder);
+        Some(holder)
+    })
+}
+
+pub(super) fn try_enter_exclusive<S, T: Send + Sync + 'static>(
+    shared: &Arc<Shared<S>>,
+) -> Option<Writer<S, T>> {
+    shared.update(|machine, effects| machine.end_timer_if(Timer::is_due, effects));
+    let holder = RawGuard::try_new(Arc::clone(&shared.lock), None).ok()?;
+    let value = shared.update(|machine, _| machine.store.take(&holder));
+    Some(Writer::new(shared, holder, value))
+}
+
+pub(super) async fn enter_exclusive<S, T: Send + Sync + 'static>(
+    shared: &Arc<Shared<S>>,
+) -> Writer<S, T> {
+    writer_from(shared, Request::exclusive(shared).await).expect("only a watcher is refused")
+}
+
+pub(super) fn blocking_enter_exclusive<S, T: Send + Sync + 'static>(
+    shared: &Arc<Shared<S>>,
+) -> Writer<S, T> {
+    writer_from(shared, Request::exclusive(shared).block()).expect("only a watcher is refused")
+}
+
+#[cfg(feature = "tokio")]
+pub(super) async fn enter_when_idle<S, T: Send + Sync + 'static>(
+    shared: &Arc<Shared<S>>,
+    idle_for: std::time::Duration,
+) -> Option<Writer<S, T>> {
+    writer_from(shared, Request::watcher(shared, super::polling::Goal::Idle, idle_for).await)
+}
+
+/// `None` if the request was a watcher, and the resource has been closed.
+fn writer_from<S, T: Send + Sync + 'static>(
+    shared: &Arc<Shared<S>>,
+    outcome: Outcome<S>,
+) -> Option<Writer<S, T>> {
+    let Outcome::Exclusive(holder, value) = outcome else { return None };
+    Some(Writer::new(shared, holder, value))
+}
+
+#[inline(never)]
+fn request<S, T>(resource: &Resource<S, T>, name: S) -> Request<'_, S>
+where
+    S: Eq + Hash + Send + Sync + 'static,
+    T: Switch<S, Error: Send + Sync + 'static> + Send + Sync + 'static,
+{
+    Request::for_session(resource.shared.get_or_init(), name, resource.settings, Job::new::<S, T>)
+}
+
+fn reader_from<S, T>(
+    resource: &Resource<S, T>,
+    outcome: Outcome<S>,
+) -> Result<BorrowedReader<'_, S, T>, Failure> {
+    match outcome {
+        Outcome::Shared(holder) => Ok(Reader::from_holder(resource, holder)),
+        Outcome::Refused(Refusal::Failure(failure)) => Err(failure),
+        Outcome::Refused(Refusal::Panic(panic)) => resume_unwind(panic),
+        Outcome::Exclusive(..) | Outcome::NoSwitch => unreachable!("it asked for a session"),
+    }
+}
+
+/// If the name's `Drop` panics, the reader is dropped too.
+#[inline]
+fn drop_name<S, T, R>(reader: Reader<S, T, R>, name: S) -> Reader<S, T, R> {
+    if needs_drop::<S>() {
+        reader.while_serving(|| drop(name));
+    }
+    reader
+}
+
+async fn yield_inside<S, T, R>(reader: &Reader<S, T, R>) {
+    let mut has_yielded = false;
+    poll_fn(|cx| {
+        if std::mem::replace(&mut has_yielded, true) {
+            return Poll::Ready(());
+        }
+        reader.while_serving(|| cx.waker().wake_by_ref());
+        Poll::Pending
+    })
+    .await;
+}
