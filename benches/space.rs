@@ -4,6 +4,8 @@
 mod heap;
 #[path = "common/options.rs"]
 mod options;
+#[path = "space/resource.rs"]
+mod resource;
 
 use std::pin::Pin;
 use std::sync::{Arc, Barrier};
@@ -13,6 +15,7 @@ use std::time::Instant;
 
 use async_gme::{Enter, Gme};
 use options::{Mode, Options};
+use resource::bytes_and_seconds_of_a_burst;
 
 const KIB_64: f64 = 65_535.0;
 
@@ -79,9 +82,13 @@ fn bytes_after_threads(count: u64) -> f64 {
 /// The median, over alternating rounds, of the time for `count` waiters over that for a tenth.
 fn growth_of_time(count: u64, sessions: u64, rounds: usize) -> f64 {
     let time = |count| burst(&Gme::new(), count, sessions);
-    let mut ratios = Vec::from_iter((0..rounds).map(|_| time(count) / time(count / 10)));
-    ratios.sort_by(f64::total_cmp);
-    ratios[rounds / 2]
+    median((0..rounds).map(|_| time(count) / time(count / 10)))
+}
+
+fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
 }
 
 fn main() {
@@ -120,5 +127,18 @@ fn main() {
         row(name, KIB_64, &|| bytes_after_a_burst(burst, sessions));
         let name = format!("time for {million} waiters over that for {burst}, {how}");
         row(name, 20.0, &|| growth_of_time(million, sessions, rounds));
+    }
+
+    let (many, few) = (million / 10, million / 100);
+    for (switch_waits, how) in [(false, "at once"), (true, "after a yield")] {
+        let ratio = |of: fn((f64, f64)) -> f64| {
+            let burst = |count| of(bytes_and_seconds_of_a_burst(count, switch_waits));
+            median((0..rounds).map(|_| burst(many) / burst(few)))
+        };
+        let name = |what| {
+            format!("`Resource` that switches {how}: {what} for {many} waiters over that for {few}")
+        };
+        row(name("memory"), 20.0, &|| ratio(|(bytes, _)| bytes));
+        row(name("time"), 20.0, &|| ratio(|(_, seconds)| seconds));
     }
 }

@@ -29,7 +29,7 @@ const fn threads<L: ThreadLock>(name: &'static str) -> Contender {
 }
 
 pub const GME: Contender = tasks::<Gme<u64>>("async-gme");
-pub const RESOURCE: Contender = tasks::<Resource<u64, Nothing>>("our Resource");
+pub const RESOURCE: Contender = tasks::<Resource<u64, Nothing>>("Resource");
 pub const TOKIO_MUTEX: Contender = tasks::<tokio::sync::Mutex<()>>("tokio Mutex");
 pub const TOKIO_READ: Contender = tasks::<tokio::sync::RwLock<()>>("tokio read");
 pub const ASYNC_LOCK_MUTEX: Contender = tasks::<async_lock::Mutex<()>>("async-lock Mutex");

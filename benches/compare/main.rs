@@ -45,10 +45,7 @@ fn rate(per_second: f64) -> String {
 
 impl Bench {
     fn chosen(&self, matches: Vec<Match>) -> Vec<Match> {
-        matches
-            .into_iter()
-            .filter(|game| self.options.selects(&game.workload.to_string()))
-            .collect()
+        matches.into_iter().filter(|game| self.options.selects(&game.name())).collect()
     }
 
     fn play(&self, game: &Match, effort: Effort, time_waits: bool) -> Rounds {
@@ -61,7 +58,7 @@ impl Bench {
         let mut bars = Vec::new();
         for game in self.chosen(plan::targets()) {
             let rounds = self.play(&game, self.effort, false);
-            let mut ours = format!("{} | {}", game.workload, rate(rounds.throughput(0).median));
+            let mut ours = format!("{} | {}", game.name(), rate(rounds.throughput(0).median));
             for (at, &(peer, target)) in (1..).zip(&game.peers) {
                 let ratio = rounds.ratio(at);
                 let verdict = target.map_or(String::new(), |target| {
@@ -77,11 +74,7 @@ impl Bench {
                     peer.name
                 );
                 ours = "|".into();
-                bars.push(charts::Bar {
-                    workload: game.workload.to_string(),
-                    peer: peer.name,
-                    ratio,
-                });
+                bars.push(charts::Bar { workload: game.name(), peer: peer.name, ratio });
             }
         }
         bars

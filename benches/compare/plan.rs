@@ -6,21 +6,39 @@ use crate::workload::{Kind, Workload};
 
 pub struct Match {
     pub workload: Workload,
+    pub ours: Contender,
     /// With the target for our throughput over theirs, if there is one.
     pub peers: Vec<(Contender, Option<f64>)>,
 }
 
 impl Match {
+    /// The workload, and which of ours runs it if that is not the plain lock.
+    pub fn name(&self) -> String {
+        match self.ours.name {
+            name if name == GME.name => self.workload.to_string(),
+            name => format!("{name}, {}", self.workload),
+        }
+    }
+
     /// Ours, then the peers.
     pub fn contenders(&self) -> Vec<Contender> {
-        let ours = if self.workload.kind == Threads { GME_BLOCKING } else { GME };
-        [ours].into_iter().chain(self.peers.iter().map(|&(peer, _)| peer)).collect()
+        [self.ours].into_iter().chain(self.peers.iter().map(|&(peer, _)| peer)).collect()
     }
 }
 
 fn with(workload: Workload, targets: &[(Contender, f64)], others: &[Contender]) -> Match {
     let targets = targets.iter().map(|&(peer, target)| (peer, Some(target)));
-    Match { workload, peers: targets.chain(others.iter().map(|&peer| (peer, None))).collect() }
+    let ours = if workload.kind == Threads { GME_BLOCKING } else { GME };
+    Match {
+        workload,
+        ours,
+        peers: targets.chain(others.iter().map(|&peer| (peer, None))).collect(),
+    }
+}
+
+/// With more than one session, it measures a switch that costs nothing.
+fn resource(workload: Workload, targets: &[(Contender, f64)], others: &[Contender]) -> Match {
+    Match { ours: RESOURCE, ..with(workload, targets, others) }
 }
 
 pub fn targets() -> Vec<Match> {
@@ -43,11 +61,7 @@ pub fn targets() -> Vec<Match> {
     let threads =
         |sessions| with(Workload::new(Threads, cores, sessions), &[], &[PUBLISHED, BAKERY]);
     vec![
-        with(
-            alone,
-            &[(TOKIO_READ, 2.5), (ASYNC_LOCK_READ, 1.25), (HANDMADE, 1.0)],
-            &[FLOOR, RESOURCE],
-        ),
+        with(alone, &[(TOKIO_READ, 2.5), (ASYNC_LOCK_READ, 1.25), (HANDMADE, 1.0)], &[FLOOR]),
         with(
             Workload::new(Alternating, 1, 2),
             &[(TOKIO_MUTEX, 1.25)],
@@ -69,6 +83,10 @@ pub fn targets() -> Vec<Match> {
         with(Workload::new(Threads, cores, 1), &[(PUBLISHED, 1.0)], &[BAKERY]),
         threads(2),
         threads(64),
+        resource(alone, &[(TOKIO_READ, 1.0)], &[GME]),
+        resource(Workload::new(Paper, 48, 1), &[(TOKIO_READ, 1.0)], &[GME]),
+        resource(Workload::new(Alternating, 1, 2), &[], &[TOKIO_MUTEX, GME]),
+        resource(Workload::new(Paper, 48, 8), &[], &[TOKIO_MUTEX, GME]),
     ]
 }
 
