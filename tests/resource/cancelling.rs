@@ -46,10 +46,10 @@ async fn a_waiter_that_is_woken_and_dropped_holds_nobody_up() {
     let [driver, second, third] = ["A", "B", "C"].map(|disc| waiting(jukebox.enter(disc)));
     let last = listeners(&jukebox, "D").await;
     drop(driver);
-    sleep(secs(5)).await;
-    assert!(second.is_woken() || third.is_woken());
+    sleep(secs(6)).await;
+    assert!(second.is_woken());
     drop((second, third));
-    assert_eq!(outcomes(last).await, ["10"]);
+    assert_eq!(outcomes(last).await, ["11"]);
 }
 
 #[tokio::test(start_paused = true)]
