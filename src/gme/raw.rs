@@ -183,6 +183,11 @@ impl<S, L: LockRef<S>> RawGuard<S, L> {
     }
 
     #[inline]
+    pub(crate) fn lock(&self) -> &L {
+        &self.lock
+    }
+
+    #[inline]
     pub(crate) fn permit(&self) -> &Permit<S> {
         &self.permit
     }

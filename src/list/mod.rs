@@ -103,7 +103,8 @@ impl<S> List<S> {
         line_is_empty: impl Fn() -> bool,
     ) -> Option<(Permit<S>, Snapshot)> {
         // In this order, so that the loan of the hazard has ended when a retired key is dropped.
-        let (mut retired_key, mut hazard) = (RetiredKey::none(), Hazard::borrow());
+        let mut retired_key = RetiredKey::none();
+        let mut hazard = Hazard::borrow();
         let mut head = self.head(&mut hazard, &mut retired_key)?;
         let joins = head.session_is(test) && (line_is_empty() || head.state().is_open());
         joins.then(|| head.join(1))?.map(|(permits, before)| (permits.into_one(), before))

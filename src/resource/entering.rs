@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use super::definition::Resource;
-use super::error::{Failure, SwitchError};
+use super::error::SwitchError;
 use super::job::Job;
 use super::polling::Outcome;
 use super::reader::{Borrowed, Reader};
@@ -25,26 +25,26 @@ use crate::platform::foreign::discard;
 
 type BorrowedReader<'a, S, T> = Reader<S, T, Borrowed<'a>>;
 
-/// It returns a `Failure` because a future that names `T::Error` cannot always be proved `Send`.
 #[inline]
-pub(super) async fn enter<S, T>(
-    resource: &Resource<S, T>,
+pub(super) async fn enter<'a, S, T, G>(
+    resource: &'a Resource<S, T>,
     name: S,
-) -> Result<BorrowedReader<'_, S, T>, Failure>
+    into_guard: impl FnOnce(BorrowedReader<'a, S, T>) -> G,
+) -> Result<G, SwitchError<T::Error>>
 where
     S: Eq + Hash + Send + Sync + 'static,
     T: Switch<S, Error: Send + Sync + 'static> + Send + Sync + 'static,
 {
     if let Some(reader) = Reader::join(resource, &name) {
-        // As on the lock, it yields after entering, so that the request is made at the first poll.
-        if budget::is_spent() {
-            yield_inside(&reader).await;
+        if !budget::is_spent() {
+            return Ok(into_guard(drop_name(reader, name)));
         }
-        if reader.is_current() {
-            return Ok(drop_name(reader, name));
+        // As on the lock, it yields after entering, so that the request is made at the first poll.
+        if let Some(reader) = yield_inside(reader).await {
+            return Ok(into_guard(drop_name(reader, name)));
         }
     }
-    reader_from(resource, request(resource, name).await)
+    reader_from(resource, request(resource, name).await).map(into_guard)
 }
 
 pub(super) fn blocking_enter<S, T>(
@@ -57,7 +57,7 @@ where
 {
     match Reader::join(resource, &name) {
         Some(reader) => Ok(drop_name(reader, name)),
-        None => reader_from(resource, request(resource, name).block()).map_err(Failure::typed),
+        None => reader_from(resource, request(resource, name).block()),
     }
 }
 
@@ -148,13 +148,13 @@ where
     Request::for_session(resource.shared.get_or_init(), name, resource.settings, Job::new::<S, T>)
 }
 
-fn reader_from<S, T>(
+fn reader_from<S, T, E: Send + Sync + 'static>(
     resource: &Resource<S, T>,
     outcome: Outcome<S>,
-) -> Result<BorrowedReader<'_, S, T>, Failure> {
+) -> Result<BorrowedReader<'_, S, T>, SwitchError<E>> {
     match outcome {
         Outcome::Shared(holder) => Ok(Reader::from_holder(resource, holder)),
-        Outcome::Refused(Refusal::Failure(failure)) => Err(failure),
+        Outcome::Refused(Refusal::Failure(failure)) => Err(failure.typed()),
         Outcome::Refused(Refusal::Panic(panic)) => resume_unwind(panic),
         Outcome::Exclusive(..) | Outcome::NoSwitch => unreachable!("it asked for a session"),
     }
@@ -169,7 +169,8 @@ fn drop_name<S, T, R>(reader: Reader<S, T, R>, name: S) -> Reader<S, T, R> {
     reader
 }
 
-async fn yield_inside<S, T, R>(reader: &Reader<S, T, R>) {
+/// Returns `None` if the load has been invalidated or the resource closed meanwhile.
+async fn yield_inside<S, T, R>(reader: Reader<S, T, R>) -> Option<Reader<S, T, R>> {
     let mut has_yielded = false;
     poll_fn(|cx| {
         if std::mem::replace(&mut has_yielded, true) {
@@ -179,4 +180,5 @@ async fn yield_inside<S, T, R>(reader: &Reader<S, T, R>) {
         Poll::Pending
     })
     .await;
+    Some(reader).filter(Reader::is_current)
 }

@@ -32,7 +32,8 @@ use std::sync::Arc;
 pub struct SwitchError<E> {
     /// `None` after a panic, and for a closed resource.
     cause: Option<Arc<Cause<E>>>,
-    is_closed: bool,
+    /// A whole word, since copying the padding after a `bool` slows every entry down.
+    is_closed: usize,
 }
 
 struct Cause<E>(E);
@@ -47,7 +48,7 @@ impl<E> SwitchError<E> {
     /// Whether the request was refused because of [`Resource::close`](crate::Resource::close), which
     /// has an example.
     pub fn is_closed(&self) -> bool {
-        self.is_closed
+        self.is_closed != 0
     }
 }
 
@@ -59,7 +60,7 @@ impl<E> Clone for SwitchError<E> {
 
 impl<E: Debug> Debug for SwitchError<E> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let otherwise = if self.is_closed { "closed" } else { "panicked" };
+        let otherwise = if self.is_closed() { "closed" } else { "panicked" };
         let cause: &dyn Debug = self.error().map_or(&otherwise, |error| error);
         f.debug_tuple("SwitchError").field(cause).finish()
     }
@@ -69,7 +70,7 @@ impl<E: Display> Display for SwitchError<E> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match self.error() {
             Some(error) => f.write_str("the switch failed: ").and_then(|()| error.fmt(f)),
-            None if self.is_closed => f.write_str("the resource is closed"),
+            None if self.is_closed() => f.write_str("the resource is closed"),
             None => f.write_str("the switch panicked"),
         }
     }
@@ -110,7 +111,7 @@ impl Failure {
     }
 
     pub(super) fn typed<E: Send + Sync + 'static>(self) -> SwitchError<E> {
-        let is_closed = matches!(self, Failure::Closed);
+        let is_closed = matches!(self, Failure::Closed).into();
         let cause = match self {
             Failure::Error(cause) => Some(cause.downcast().expect("a resource has one error type")),
             Failure::Panicked | Failure::Closed => None,

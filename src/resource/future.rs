@@ -11,12 +11,16 @@ use futures_core::FusedFuture;
 // Boxed and named only by its output: the compiler cannot always see that an `impl Future` with
 // bounds on a borrowed session is `Send`, which would break `tokio::spawn`.
 #[must_use = "a future does nothing unless it is awaited"]
-pub struct ResourceFuture<'a, O>(Option<Pin<Box<dyn Future<Output = O> + Send + 'a>>>);
+pub struct ResourceFuture<'a, O> {
+    /// An async block, which drops all that it holds when it completes or panics.
+    future: Pin<Box<dyn Future<Output = O> + Send + 'a>>,
+    is_terminated: bool,
+}
 
 impl<'a, O> ResourceFuture<'a, O> {
     #[inline]
     pub(super) fn new(future: impl Future<Output = O> + Send + 'a) -> Self {
-        ResourceFuture(Some(Box::pin(future)))
+        ResourceFuture { future: Box::pin(future), is_terminated: false }
     }
 }
 
@@ -25,20 +29,18 @@ impl<O> Future for ResourceFuture<'_, O> {
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<O> {
-        // Taken out, so that a panic leaves the future terminated.
-        let mut future =
-            self.0.take().expect("a `ResourceFuture` was polled after it had completed");
-        let poll = future.as_mut().poll(cx);
-        if poll.is_pending() {
-            self.0 = Some(future);
-        }
+        assert!(!self.is_terminated, "a `ResourceFuture` was polled after it had completed");
+        // Set first, so that a panic leaves the future terminated.
+        self.is_terminated = true;
+        let poll = self.future.as_mut().poll(cx);
+        self.is_terminated = poll.is_ready();
         poll
     }
 }
 
 impl<O> FusedFuture for ResourceFuture<'_, O> {
     fn is_terminated(&self) -> bool {
-        self.0.is_none()
+        self.is_terminated
     }
 }
 

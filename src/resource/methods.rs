@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::definition::{LazyShared, Resource};
 use super::entering;
-use super::error::{Failure, SwitchError};
+use super::error::SwitchError;
 use super::future::ResourceFuture;
 use super::guard::{
     ExclusiveResourceGuard, OwnedExclusiveResourceGuard, OwnedResourceGuard, ResourceGuard,
@@ -296,9 +296,7 @@ where
         &self,
         session: S,
     ) -> ResourceFuture<'_, Result<ResourceGuard<'_, S, T>, SwitchError<T::Error>>> {
-        ResourceFuture::new(async move {
-            entering::enter(self, session).await.map(ResourceGuard).map_err(Failure::typed)
-        })
+        ResourceFuture::new(entering::enter(self, session, ResourceGuard))
     }
 
     /// Like [`enter`](Self::enter), for a guard that keeps the resource alive.
@@ -317,8 +315,10 @@ where
         session: S,
     ) -> ResourceFuture<'static, Result<OwnedResourceGuard<S, T>, SwitchError<T::Error>>> {
         ResourceFuture::new(async move {
-            let reader = entering::enter(&self, session).await.map_err(Failure::typed)?;
-            Ok(OwnedResourceGuard(reader.into_owned(Arc::clone(&self))))
+            entering::enter(&self, session, |reader| {
+                OwnedResourceGuard(reader.into_owned(Arc::clone(&self)))
+            })
+            .await
         })
     }
 

@@ -50,11 +50,10 @@ unsafe impl<S> LockRef<Key<S>> for SharedPtr<S> {
 pub(super) struct Borrowed<'a>(PhantomData<&'a ()>);
 
 /// A holder of a session to which the value has been published. `R` keeps the resource alive: it is
-/// [`Borrowed`] or an `Arc<Resource>`.
+/// [`Borrowed`] or an `Arc<Resource>`. A borrowed reader is two words, and travels in registers.
 pub(super) struct Reader<S, T, R> {
     holder: ManuallyDrop<RawGuard<Key<S>, SharedPtr<S>>>,
-    shared: SharedPtr<S>,
-    value: NonNull<T>,
+    value: PhantomData<*const T>,
     resource: R,
 }
 
@@ -65,7 +64,7 @@ unsafe impl<S: Send + Sync, T: Send + Sync, R: Sync> Sync for Reader<S, T, R> {}
 
 impl<'a, S, T> Reader<S, T, Borrowed<'a>> {
     /// Joins the lock's current session if that is open, is for `name`, and is loaded.
-    #[inline]
+    #[inline(always)]
     pub(super) fn join(resource: &'a Resource<S, T>, name: &S) -> Option<Self>
     where
         S: Eq,
@@ -73,14 +72,15 @@ impl<'a, S, T> Reader<S, T, Borrowed<'a>> {
         let shared = SharedPtr(NonNull::from(&***resource.shared.get()?));
         let is_loaded = |key: &Key<S>| key.value().is_some() && !key.is_stale();
         let holder = RawGuard::join_if(shared, |key| is_loaded(key) && key.session.name == *name)?;
+        let reader = Self::new(holder);
         // The load may have been invalidated during the comparison.
-        Some(Self::new(resource, holder)).filter(Self::is_current)
+        if reader.is_current() { Some(reader) } else { None }
     }
 
     /// For a holder that the machine has published the value to.
     pub(super) fn from_holder(resource: &'a Resource<S, T>, holder: Holder<S>) -> Self {
         // This panics for a holder of another resource's lock.
-        Self::new(resource, holder.move_to(Self::shared_of(resource)))
+        Self::new(holder.move_to(Self::shared_of(resource)))
     }
 
     #[inline]
@@ -89,13 +89,10 @@ impl<'a, S, T> Reader<S, T, Borrowed<'a>> {
     }
 
     #[inline]
-    fn new(resource: &'a Resource<S, T>, holder: RawGuard<Key<S>, SharedPtr<S>>) -> Self {
-        let value = holder.permit().key().and_then(Key::value).expect("the value is published");
+    fn new(holder: RawGuard<Key<S>, SharedPtr<S>>) -> Self {
         Reader {
             holder: ManuallyDrop::new(holder),
-            shared: Self::shared_of(resource),
-            // The value in the store of a `Resource<S, T>` is a `T`.
-            value: value.cast(),
+            value: PhantomData,
             resource: Borrowed(PhantomData),
         }
     }
@@ -105,19 +102,24 @@ impl<'a, S, T> Reader<S, T, Borrowed<'a>> {
         self,
         resource: Arc<Resource<S, T>>,
     ) -> Reader<S, T, Arc<Resource<S, T>>> {
-        assert!(Self::shared_of(&resource).0 == self.shared.0, "a guard belongs to one resource");
+        assert!(
+            Self::shared_of(&resource).0 == self.holder.lock().0,
+            "a guard belongs to one resource"
+        );
         let mut old = ManuallyDrop::new(self);
         // SAFETY: `old` is never dropped or used again.
         let holder = ManuallyDrop::new(unsafe { ManuallyDrop::take(&mut old.holder) });
-        Reader { holder, shared: old.shared.clone(), value: old.value, resource }
+        Reader { holder, value: PhantomData, resource }
     }
 }
 
 impl<S, T, R> Reader<S, T, R> {
     #[inline]
     pub(super) fn value(&self) -> &T {
-        // SAFETY: we hold the node whose key has this pointer, and `R` keeps the resource (V1).
-        unsafe { self.value.as_ref() }
+        let value = self.key().value().expect("the value has been published");
+        // SAFETY: we hold the node whose key has this pointer, and `R` keeps the resource (V1). The
+        // node is of the lock of a `Resource<S, T>`, whose value is a `T`.
+        unsafe { value.cast().as_ref() }
     }
 
     #[inline]
@@ -139,22 +141,22 @@ impl<S, T, R> Reader<S, T, R> {
     /// Runs foreign code that would wait for this very reader if it blocked on the resource.
     #[inline]
     pub(super) fn while_serving(&self, work: impl FnOnce()) {
-        self.shared.core().while_serving(work);
+        self.holder.lock().core().while_serving(work);
     }
 }
 
 impl<S, T, R: Clone> Clone for Reader<S, T, R> {
     #[inline]
     fn clone(&self) -> Self {
-        let (holder, shared) = (self.holder.clone(), self.shared.clone());
-        Reader { holder, shared, value: self.value, resource: self.resource.clone() }
+        Reader { holder: self.holder.clone(), value: PhantomData, resource: self.resource.clone() }
     }
 }
 
 impl<S, T, R> Drop for Reader<S, T, R> {
     #[inline]
     fn drop(&mut self) {
-        let shared = self.shared.get();
+        let shared = self.holder.lock().clone();
+        let shared = shared.get();
         if shared.exit_flags.is_watched() {
             shared.exit_flags.announce_exit();
         }
