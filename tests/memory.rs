@@ -1,10 +1,15 @@
 //! Memory follows the live waiters. One test, since the count is the whole process's.
 #![cfg(not(gme_asan))]
 
+#[path = "common/churn.rs"]
+mod churn;
 mod common;
 #[path = "common/heap.rs"]
 mod heap;
 
+use std::cell::Cell;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Barrier};
 use std::thread;
 use std::time::Duration;
@@ -25,6 +30,9 @@ fn memory_follows_the_live_waiters() {
     a_burst_is_given_back();
     finished_threads_are_given_back();
     a_thread_that_stalls_as_it_ends_holds_nobodys_memory_back();
+    a_pool_shrinks_after_a_peak_of_threads();
+    deep_reentry_is_given_back();
+    records_that_come_and_go_among_busy_threads_do_not_pile_up();
 }
 
 fn warm_passages_allocate_nothing() {
@@ -126,19 +134,107 @@ fn finished_threads_are_given_back() {
     assert!(growth < FLAT, "{growth} bytes");
 }
 
+/// It stops at each release of memory in turn, while other threads come, go and switch sessions.
 fn a_thread_that_stalls_as_it_ends_holds_nobodys_memory_back() {
     static STALL: Barrier = Barrier::new(2);
-    let ending = thread::spawn(|| {
-        drop(Gme::new().blocking_enter(0));
-        // A thread's record has cache lines of its own, and is freed in the middle of a sweep.
-        heap::BEFORE_FREE.set(Some(|layout| {
-            (layout.align() == 64).then(|| (STALL.wait(), STALL.wait())).is_some()
+    static ENDED: AtomicBool = AtomicBool::new(false);
+    let gme = Arc::new(Gme::new());
+    let switch = |count| {
+        let gme = Arc::clone(&gme);
+        move || (0..count).for_each(|n| drop(gme.blocking_enter(n)))
+    };
+    let passages = switch(4);
+    let ending = thread::spawn(move || {
+        passages();
+        heap::BEFORE_FREE.set(Some(|_| {
+            STALL.wait();
+            STALL.wait();
+            false
         }));
     });
-    let gme = Gme::new();
+    let joining = thread::spawn(|| {
+        ending.join().unwrap();
+        ENDED.store(true, SeqCst);
+        STALL.wait();
+    });
+    let mut stalls = 0;
     STALL.wait();
-    let growth = heap::growth(|| (0..50_000).for_each(|n| drop(gme.blocking_enter(n))));
-    STALL.wait();
-    ending.join().unwrap();
+    while !ENDED.load(SeqCst) {
+        let growth = heap::growth(|| {
+            (0..100).for_each(|_| thread::spawn(switch(4)).join().unwrap());
+            switch(5000)();
+        });
+        assert!(growth < FLAT, "{growth} bytes");
+        stalls += 1;
+        STALL.wait();
+        STALL.wait();
+    }
+    joining.join().unwrap();
+    assert!(stalls >= 3, "the thread should free its pool as it ends");
+}
+
+fn a_pool_shrinks_after_a_peak_of_threads() {
+    const THREADS: usize = 500;
+    let (gme, barrier) = (Gme::new(), Arc::new(Barrier::new(THREADS + 1)));
+    let switch = || (0..5000).for_each(|n| drop(gme.blocking_enter([n; 16])));
+    let growth = heap::growth(|| {
+        let threads = Vec::from_iter((0..THREADS).map(|_| {
+            let barrier = Arc::clone(&barrier);
+            let run = move || {
+                drop(Gme::new().blocking_enter(0));
+                barrier.wait();
+                barrier.wait();
+            };
+            thread::Builder::new().stack_size(128 * 1024).spawn(run).unwrap()
+        }));
+        barrier.wait();
+        let during = heap::growth(switch);
+        barrier.wait();
+        threads.into_iter().for_each(|thread| thread.join().unwrap());
+        assert!(during > FLAT, "the pool should grow with the threads");
+        switch();
+    });
     assert!(growth < FLAT, "{growth} bytes");
+}
+
+fn deep_reentry_is_given_back() {
+    const DEPTH: usize = 1000;
+    thread_local!(static DEEPEST: Cell<usize> = const { Cell::new(0) });
+
+    /// A key that, to be compared, switches a lock whose keys are one level deeper.
+    #[derive(Eq)]
+    struct Level(usize);
+
+    impl PartialEq for Level {
+        fn eq(&self, _: &Self) -> bool {
+            if DEEPEST.replace(self.0) < self.0 && self.0 < DEPTH {
+                switch(self.0 + 1);
+            }
+            false
+        }
+    }
+
+    impl std::hash::Hash for Level {
+        fn hash<H: std::hash::Hasher>(&self, _: &mut H) {}
+    }
+
+    fn switch(level: usize) {
+        let gme = Gme::new();
+        (0..2).for_each(|_| drop(gme.try_enter(Level(level)).unwrap()));
+    }
+
+    let run = || {
+        let mut peak = 0;
+        let growth = heap::growth(|| peak = heap::peak(|| switch(1)));
+        assert_eq!(DEEPEST.get(), DEPTH);
+        assert!(growth < FLAT && peak < 1024 * DEPTH as isize, "{growth} bytes, {peak} at most");
+    };
+    thread::Builder::new().stack_size(32 << 20).spawn(run).unwrap().join().unwrap();
+}
+
+fn records_that_come_and_go_among_busy_threads_do_not_pile_up() {
+    let peak = heap::peak(|| churn::reentering_keys(|steps| steps < 30_000));
+    assert!(peak < FLAT, "{peak} bytes");
+    let peak = heap::peak(|| churn::short_lived_threads(|steps| steps < 10));
+    assert!(peak < 8 * FLAT, "{peak} bytes");
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, atomic};
 use std::task::{Context, Poll, Wake, Waker};
 
-use super::records::{Detached, records, release_thread};
+use super::records::{Detached, free_tables, records, release_thread};
 use super::shim::{HELPER_ROUNDS, LIVE_BLOCKS, SCAN_THRESHOLD, UnsafeCell, thread};
 use crate::gme::blocking;
 use crate::gme::guard::{OwnedExclusiveGuard, OwnedGuard};
@@ -56,6 +56,7 @@ pub(super) fn execution(helper_rounds: usize, reuse: bool, run: impl FnOnce()) {
     // The checker's statics are gone by the time it destroys thread-locals.
     release_thread();
     assert_eq!((LIVE_BLOCKS.get(), records()), (0, 0), "blocks and records left");
+    free_tables();
 }
 
 pub(crate) struct Thread<T>(thread::JoinHandle<(T, Detached)>);

@@ -3,7 +3,8 @@
 use std::cell::Cell;
 use std::ptr::NonNull;
 
-use crate::reclaim::registry::Record;
+use crate::platform::sync::Ordering::Relaxed;
+use crate::reclaim::table::Record;
 use crate::reclaim::{OWNER, Owner, RECORD, REGISTRY};
 
 pub(crate) struct Detached(Option<NonNull<Record>>);
@@ -27,9 +28,19 @@ impl Detached {
     }
 }
 
-/// The number of records that the registry has not freed.
+/// The number of records that are claimed or abandoned.
 pub(crate) fn records() -> usize {
-    REGISTRY.len()
+    REGISTRY.tables().map(|table| table.claimed.load(Relaxed).count_ones() as usize).sum()
+}
+
+/// Ends an execution. A checker makes a new registry for each, and would leak its tables.
+pub(crate) fn free_tables() {
+    assert_eq!(REGISTRY.scan_length(), REGISTRY.tables().count() - 1);
+    let links = Vec::from_iter(REGISTRY.tables().map(|table| table.next.load(Relaxed)));
+    for table in links.into_iter().filter(|table| !table.is_null()) {
+        // SAFETY: the registry boxed it, and is not used again, so R3 has ended.
+        drop(unsafe { Box::from_raw(table) });
+    }
 }
 
 /// Does what the end of the thread would.

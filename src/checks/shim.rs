@@ -15,13 +15,15 @@ pub(crate) use checker::thread;
 std::thread_local! {
     pub(super) static HELPER_ROUNDS: Cell<usize> = const { Cell::new(2) };
     pub(super) static SCAN_THRESHOLD: Cell<usize> = const { Cell::new(1) };
-    /// Nodes, requests and records that have been made, and neither freed nor made reusable.
+    /// Nodes, requests and pages that have been made, and neither freed nor made reusable.
     pub(super) static LIVE_BLOCKS: Cell<usize> = const { Cell::new(0) };
 }
 
-pub(crate) fn scan_threshold(_threads: usize) -> usize {
+pub(crate) fn scan_threshold(_scan_length: usize) -> usize {
     SCAN_THRESHOLD.get()
 }
+
+pub(crate) const RECORDS_PER_TABLE: usize = 4;
 
 pub(crate) fn helper_rounds() -> usize {
     HELPER_ROUNDS.get()

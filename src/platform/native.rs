@@ -9,9 +9,12 @@ pub(crate) use std::thread;
 
 /// How many retired nodes a thread gathers, at least, before it scans the hazard slots.
 #[inline]
-pub(crate) fn scan_threshold(threads: usize) -> usize {
-    (2 * threads).max(32)
+pub(crate) fn scan_threshold(scan_length: usize) -> usize {
+    (2 * scan_length).max(32)
 }
+
+/// How many hazard records are allocated together. Each has a bit in a `usize`.
+pub(crate) const RECORDS_PER_TABLE: usize = 32;
 
 /// How many rounds a helper works before it passes the rest on.
 #[inline]

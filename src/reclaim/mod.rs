@@ -2,16 +2,17 @@
 //!
 //! Invariants, cited by number in `SAFETY` comments:
 //!
-//! - **R1.** A record's pool belongs to the one [`Hazard`] that has the record on loan. Once the
-//!   record is finished, it belongs to the registry's sweeper.
+//! - **R1.** A record and its pool have one user at a time: whoever claimed or adopted it, or the
+//!   one [`Hazard`] that has it on loan from its thread.
 //! - **R2.** A retired block is reused or freed only after a scan, begun after its retirement, has
 //!   found it in no slot. So a block that [`Hazard::protect`] returned stays valid until the slot
 //!   changes.
-//! - **R3.** Records are unlinked and freed only by the one sweeper. It frees an unlinked record
-//!   only once every visitor that may have seen it has left.
+//! - **R3.** A linked table is never freed. Its page of records is freed only when it has no pin,
+//!   and every claimed record and every reader of the page has one.
 
 mod pool;
 pub(crate) mod registry;
+pub(crate) mod table;
 
 use std::alloc::Layout;
 use std::cell::Cell;
@@ -20,7 +21,8 @@ use std::ptr::NonNull;
 use crate::platform::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::platform::sync::{AtomicPtr, fence, global, local, scan_threshold};
 use pool::{Block, Pool};
-use registry::{Record, Registry, Sweep};
+use registry::Registry;
+use table::Record;
 
 pub(crate) use pool::Pooled;
 
@@ -46,7 +48,7 @@ impl Drop for Owner {
             let _ = RECORD.try_with(Cell::take);
             // SAFETY: no thread-local names the record now, and the thread is past its last loan
             // or, in `process::exit`, will not return to it (R1).
-            unsafe { REGISTRY.finish(record, Sweep::UntilClean) };
+            unsafe { REGISTRY.finish(record) };
         }
     }
 }
@@ -54,8 +56,8 @@ impl Drop for Owner {
 /// The loan of a hazard slot and a pool, for the length of one call.
 ///
 /// The slot stays published when the loan ends, so that protecting the same node again needs no
-/// fence. A call made from inside a key's `Eq`, or from a late thread-local destructor, finds the
-/// thread's record missing and works with a spare one.
+/// fence. A call made from inside a key's `Eq` or the allocator, or from a late thread-local
+/// destructor, finds the thread's record missing and claims a spare one until it returns.
 pub(crate) struct Hazard {
     record: NonNull<Record>,
     spare: bool,
@@ -85,7 +87,7 @@ impl Hazard {
 
     #[inline]
     fn record(&self) -> &Record {
-        // SAFETY: a record on loan is not finished, so the sweeper does not free it (R3).
+        // SAFETY: a record on loan is claimed, so its page has a pin (R3).
         unsafe { self.record.as_ref() }
     }
 
@@ -128,7 +130,7 @@ impl Hazard {
     /// only a block whose retirement is bound to happen after this call.
     #[inline]
     pub(crate) fn publish<T>(&mut self, block: *mut T) {
-        // Release: pairs with the load in `Registry::hazards`, so that our reads of the previous
+        // Release: pairs with the load in `Table::read_slots`, so that our reads of the previous
         // block come before its reuse.
         self.record().slot.store(block.cast(), Release);
     }
@@ -153,7 +155,7 @@ impl Hazard {
         let retired =
             self.pool(|pool| unsafe { pool.retire(Block::new(block), Layout::new::<T>()) });
         // With twice as many blocks as slots, a scan releases at least half of them.
-        let threshold = scan_threshold(REGISTRY.len());
+        let threshold = scan_threshold(REGISTRY.scan_length());
         if retired >= threshold {
             self.scan(threshold);
         }
@@ -162,11 +164,9 @@ impl Hazard {
     #[cold]
     fn scan(&mut self, threshold: usize) {
         self.pool(|pool| {
-            REGISTRY.visit(|hazards| {
-                pool.release_unprotected(hazards);
-                // AddressSanitizer sees a use after free only if the block really is freed.
-                pool.shrink_to(if cfg!(gme_asan) { 0 } else { 2 * threshold });
-            });
+            REGISTRY.scan(pool);
+            // AddressSanitizer sees a use after free only if the block really is freed.
+            pool.shrink_to(if cfg!(gme_asan) { 0 } else { 2 * threshold });
         });
     }
 }
@@ -177,7 +177,7 @@ impl Drop for Hazard {
         let record = self.record;
         if self.spare {
             // SAFETY: the loan ends here, and no thread-local names the record (R1).
-            unsafe { REGISTRY.finish(record, Sweep::Once) };
+            unsafe { REGISTRY.finish(record) };
         } else {
             let _ = RECORD.try_with(|own| own.set(Some(record)));
         }

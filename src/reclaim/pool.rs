@@ -98,14 +98,16 @@ impl Pool {
         self.retired
     }
 
-    /// Makes every retired block that `slots` does not name reusable. The iterator must be lazy:
-    /// the slots have to be read after the fence.
-    pub(crate) fn release_unprotected(&mut self, slots: impl Iterator<Item = *mut u8>) {
+    /// Makes every retired block reusable that `read_slots` does not report.
+    pub(crate) fn release_unprotected(&mut self, read_slots: impl FnOnce(&mut dyn FnMut(*mut u8))) {
+        if self.retired == 0 {
+            return;
+        }
         // Pairs with the fence in `Hazard::protect`, which argues both outcomes.
         fence(SeqCst);
         // The low bits of a hazard may be its source's flags. Only the inbox has any, and it
         // protects for the sake of provenance, which no checker here can see.
-        self.hazards.extend(slots.map(|slot| slot.addr() & !7));
+        read_slots(&mut |slot| self.hazards.push(slot.addr() & !7));
         self.hazards.sort_unstable();
         self.retired = 0;
         for SizeClass { retired, reusable, .. } in &mut self.classes {
@@ -134,14 +136,23 @@ impl Pool {
             retired.shrink_to(4 * keep);
         }
         self.hazards.shrink_to(4 * keep);
+        if keep == 0 {
+            self.classes.retain(|class| !class.retired.is_empty());
+            self.classes.shrink_to_fit();
+        }
     }
 
-    /// Takes over the retired blocks of a finished thread, and frees its reusable ones.
-    pub(crate) fn adopt(&mut self, orphaned: &mut Pool) {
-        for class in &mut orphaned.classes {
+    /// Whether the pool owns no memory.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.classes.is_empty()
+    }
+
+    /// Takes over the retired blocks of an abandoned record, whose pool it leaves empty.
+    pub(crate) fn adopt(&mut self, abandoned: &mut Pool) {
+        for class in &mut abandoned.classes {
             self.retired += class.retired.len();
             self.class(class.layout).retired.append(&mut class.retired);
         }
-        orphaned.shrink_to(0);
+        abandoned.shrink_to(0);
     }
 }

@@ -11,6 +11,7 @@ struct Counting;
 #[global_allocator]
 static HEAP: Counting = Counting;
 static BYTES: AtomicIsize = AtomicIsize::new(0);
+static PEAK: AtomicIsize = AtomicIsize::new(0);
 
 /// Runs before each release on its thread, until it returns `true`.
 pub type Hook = fn(Layout) -> bool;
@@ -23,7 +24,10 @@ thread_local! {
 // SAFETY: every call goes to the system allocator unchanged.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        BYTES.fetch_add(layout.size() as isize, Relaxed);
+        let bytes = BYTES.fetch_add(layout.size() as isize, Relaxed) + layout.size() as isize;
+        if bytes > PEAK.load(Relaxed) {
+            PEAK.fetch_max(bytes, Relaxed);
+        }
         let _ = ALLOCATIONS.try_with(|count| count.set(count.get() + 1));
         // SAFETY: the caller's promise.
         unsafe { System.alloc(layout) }
@@ -49,6 +53,14 @@ pub fn growth(run: impl FnOnce()) -> isize {
     let before = bytes();
     run();
     bytes() - before
+}
+
+/// The most bytes that were allocated at any moment of `run`, above those before it.
+pub fn peak(run: impl FnOnce()) -> isize {
+    let before = bytes();
+    PEAK.store(before, Relaxed);
+    run();
+    PEAK.load(Relaxed) - before
 }
 
 /// How often `run` allocates on this thread.

@@ -5,7 +5,8 @@ use loom::sync::Arc;
 use super::model;
 use crate::checks::harness::{Counted, Key, Room, serve, spawn, spawn_fresh};
 use crate::checks::records::records;
-use crate::reclaim::Hazard;
+use crate::checks::shim::RECORDS_PER_TABLE;
+use crate::reclaim::{Hazard, REGISTRY};
 
 /// Three switches: enough for the first node to be retired, released and used again.
 fn switch_around<K: Key>(room: &Room<K>) {
@@ -68,40 +69,94 @@ fn a_thread_that_registers_and_ends_against_scans() {
         let visitor = spawn_fresh(move || drop(other.try_enter('E')));
         switch_around(&room);
         visitor.join();
-        assert_eq!(records(), 1, "a finished thread's record is left");
+        room.assert_idle();
+    });
+}
+
+/// Claims the rest of the first table, so that the next claim needs a table and a page of its own.
+fn fill_the_first_table() -> [Hazard; RECORDS_PER_TABLE - 1] {
+    let _own = Hazard::borrow();
+    std::array::from_fn(|_| Hazard::borrow())
+}
+
+#[test]
+fn two_threads_add_a_table_and_free_its_page() {
+    model(|| {
+        let _full = fill_the_first_table();
+        let other = spawn_fresh(|| drop(Hazard::borrow()));
+        drop([Hazard::borrow(), Hazard::borrow()]);
+        other.join();
+        assert_eq!(records(), RECORDS_PER_TABLE, "a finished thread's record is left");
+        assert!(REGISTRY.tables().count() <= 3);
+    });
+}
+
+#[test]
+fn a_page_comes_and_goes_against_a_scan() {
+    model(|| {
+        let room = Room::<char>::new();
+        drop(room.hold('A'));
+        let _full = fill_the_first_table();
+        let other = room.clone();
+        let reader = spawn_fresh(move || drop(other.try_enter('A')));
+        // It goes first, without that costing a preemption.
+        loom::thread::yield_now();
+        drop(room.try_enter('B'));
+        drop(room.try_enter('C'));
+        reader.join();
         room.assert_idle();
     });
 }
 
 #[test]
-fn a_sweep_that_a_scan_interrupts_is_repeated() {
+fn a_record_passes_from_one_thread_to_another() {
     model(|| {
-        let room = Room::<char>::new();
-        drop(room.hold('A'));
-        let ending = spawn_fresh(|| drop(Hazard::borrow()));
-        // It goes first, without that costing a preemption.
-        loom::thread::yield_now();
-        drop(room.try_enter('B'));
-        ending.join();
+        let other = spawn_fresh(|| drop(Hazard::borrow()));
+        // The second loan claims a spare record.
+        drop([Hazard::borrow(), Hazard::borrow()]);
+        other.join();
         assert_eq!(records(), 1, "a finished thread's record is left");
     });
 }
 
 #[test]
-fn unlinking_the_first_record_against_a_new_one() {
+fn a_record_that_is_claimed_again_protects_afresh() {
     model(|| {
-        let ending = spawn_fresh(|| drop(Hazard::borrow()));
-        loom::thread::yield_now();
-        // The second loan registers a spare record.
-        let [own, _spare] = [Hazard::borrow(), Hazard::borrow()];
-        drop(own);
-        ending.join();
-        assert_eq!(records(), 2, "a finished thread's record is left");
+        let room = Room::<char>::new();
+        drop(room.hold('A'));
+        let other = room.clone();
+        let reader = spawn(move || {
+            // With the thread's record on loan, each entry claims a spare one.
+            let _own = Hazard::borrow();
+            drop(other.try_enter('A'));
+            drop(other.try_enter('A'));
+        });
+        drop(room.try_enter('B'));
+        drop(room.try_enter('C'));
+        reader.join();
+        room.assert_idle();
     });
 }
 
 #[test]
-fn a_sweep_against_a_thread_that_registers_and_reads() {
+fn two_scans_race_to_adopt_an_abandoned_record() {
+    model(|| {
+        let room = Room::<char>::new();
+        // The second entry leaves this thread's slot on the node that the next thread retires.
+        drop([room.hold('A'), room.hold('A')]);
+        let other = room.clone();
+        spawn_fresh(move || drop(other.hold('B'))).join();
+        assert_eq!(records(), 2, "the record should be abandoned");
+        let ending = spawn_fresh(|| drop(Hazard::borrow()));
+        drop(room.hold('C'));
+        drop([Hazard::borrow(), Hazard::borrow()]);
+        ending.join();
+        room.assert_idle();
+    });
+}
+
+#[test]
+fn a_record_is_abandoned_against_a_thread_that_reads_and_ends() {
     model(|| {
         let room = Room::<char>::new();
         drop(room.hold('A'));
@@ -110,7 +165,6 @@ fn a_sweep_against_a_thread_that_registers_and_reads() {
         for thread in threads {
             thread.join();
         }
-        assert_eq!(records(), 1, "a finished thread's record is left");
         room.assert_idle();
     });
 }
