@@ -109,12 +109,14 @@ impl Pool {
         // protects for the sake of provenance, which no checker here can see.
         read_slots(&mut |slot| self.hazards.push(slot.addr() & !7));
         self.hazards.sort_unstable();
+        // Slices, here and below, so that the loop need not load the vectors again after a swap.
+        let hazards = &self.hazards[..];
         self.retired = 0;
         for SizeClass { retired, reusable, .. } in &mut self.classes {
-            let mut kept = 0;
-            for at in 0..retired.len() {
-                if self.hazards.binary_search(&retired[at].0.addr().get()).is_ok() {
-                    retired.swap(kept, at);
+            let (blocks, mut kept) = (&mut retired[..], 0);
+            for at in 0..blocks.len() {
+                if hazards.binary_search(&blocks[at].0.addr().get()).is_ok() {
+                    blocks.swap(kept, at);
                     kept += 1;
                 }
             }
@@ -153,6 +155,7 @@ impl Pool {
             self.retired += class.retired.len();
             self.class(class.layout).retired.append(&mut class.retired);
         }
+        abandoned.retired = 0;
         abandoned.shrink_to(0);
     }
 }

@@ -9,7 +9,7 @@ use std::ptr::{self, NonNull};
 
 use super::pool::Pool;
 use super::table::{Record, Table};
-use crate::platform::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::platform::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::platform::sync::{AtomicUsize, const_fn};
 
 pub(crate) struct Registry {
@@ -45,8 +45,8 @@ impl Registry {
     /// Returns the table after `last`, which is another thread's if that came first.
     fn append(&self, last: &Table) -> &'static Table {
         let new = Box::into_raw(Box::new(Table::new()));
-        // Release and Acquire pair with this CAS on another thread, and Release with `next`.
-        let linked = match last.next.compare_exchange(ptr::null_mut(), new, AcqRel, Acquire) {
+        // Release: pairs with `next`, and with the Acquire of a thread whose CAS here fails.
+        let linked = match last.next.compare_exchange(ptr::null_mut(), new, Release, Acquire) {
             Ok(_) => {
                 self.scan_length.fetch_add(1, Relaxed);
                 new

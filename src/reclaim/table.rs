@@ -13,7 +13,7 @@ use std::ptr::{self, NonNull};
 use std::{array, iter, mem};
 
 use super::pool::Pool;
-use crate::platform::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::platform::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::platform::sync::{
     AtomicPtr, AtomicUsize, Canary, RECORDS_PER_TABLE, UnsafeCell, const_fn,
 };
@@ -82,8 +82,8 @@ impl PagePin {
                 bit: 1 << index,
             });
             let new = Box::into_raw(Box::new(Page { records, canary: Canary::new() }));
-            // Release and Acquire pair with this CAS on another thread, and Release with `page`.
-            match self.0.page.compare_exchange(ptr::null_mut(), new, AcqRel, Acquire) {
+            // Release: pairs with `page`, and with the Acquire of a thread whose CAS here fails.
+            match self.0.page.compare_exchange(ptr::null_mut(), new, Release, Acquire) {
                 // SAFETY: the page is not freed while we have a pin (R3).
                 Ok(_) => unsafe { &*new },
                 Err(theirs) => {
