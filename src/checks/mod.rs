@@ -19,7 +19,10 @@ if_checker! {
         mod models;
         #[cfg(gme_shuttle)]
         mod random;
+        #[cfg(gme_shuttle)]
+        mod random_resource;
         mod records;
+        mod resource_harness;
         pub(crate) mod shim;
     } else {
         #[cfg(test)]

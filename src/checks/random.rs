@@ -66,21 +66,29 @@ fn scenario_without_parking<K: Key>() {
     });
 }
 
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |value| value.parse().expect("a whole number"))
-}
-
-fn run(scheduler: impl Scheduler + 'static, schedules: usize) {
-    let mut config = Config::new();
-    config.stack_size = 0x20000;
-    // It takes every ordering for `SeqCst`; the weaker ones are loom's to check.
-    config.silence_warnings = true;
-    let ran = Runner::new(scheduler, config).run(|| match thread_rng().gen_range(0..4) {
+fn on_a_lock() {
+    match thread_rng().gen_range(0..4) {
         0 => scenario::<char>(),
         1 => scenario::<Counted>(),
         2 => scenario_without_parking::<char>(),
         _ => scenario_without_parking::<Counted>(),
-    });
+    }
+}
+
+fn on_a_resource() {
+    super::random_resource::scenario(fastrand::Rng::with_seed(thread_rng().r#gen()));
+}
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().expect("a whole number"))
+}
+
+fn run(scheduler: impl Scheduler + 'static, schedules: usize, scenario: fn()) {
+    let mut config = Config::new();
+    config.stack_size = 0x20000;
+    // It takes every ordering for `SeqCst`; the weaker ones are loom's to check.
+    config.silence_warnings = true;
+    let ran = Runner::new(scheduler, config).run(scenario);
     assert_eq!(ran, schedules);
 }
 
@@ -91,11 +99,18 @@ fn seed_and_half_the_schedules() -> (u64, usize) {
 #[test]
 fn uniformly_random_schedules() {
     let (seed, schedules) = seed_and_half_the_schedules();
-    run(RandomScheduler::new_from_seed(seed, schedules), schedules);
+    run(RandomScheduler::new_from_seed(seed, schedules), schedules, on_a_lock);
 }
 
 #[test]
 fn schedules_with_long_stalls() {
     let (seed, schedules) = seed_and_half_the_schedules();
-    run(PctScheduler::new_from_seed(seed, 12, schedules), schedules);
+    run(PctScheduler::new_from_seed(seed, 12, schedules), schedules, on_a_lock);
+}
+
+#[test]
+fn both_kinds_of_schedule_on_a_resource() {
+    let (seed, schedules) = seed_and_half_the_schedules();
+    run(RandomScheduler::new_from_seed(seed, schedules), schedules, on_a_resource);
+    run(PctScheduler::new_from_seed(seed, 12, schedules), schedules, on_a_resource);
 }

@@ -2,6 +2,10 @@
 //!
 //! Nobody owns the switch between polls. A wake marks it as due and wakes its task and some of the
 //! waiters. Whichever of them comes first takes the job out, polls it once, and puts it back.
+//!
+//! tokio holds the wake of a `yield_now` back until the thread has run its other tasks, and loses it
+//! if a `block_on` returns first. So a waiter's poll is repeated by the task, or by another waiter
+//! if the first one leaves before that.
 
 use std::sync::Arc;
 use std::task::Waker;
@@ -31,11 +35,20 @@ pub(super) struct Attempt<S> {
     /// `None` while somebody is polling it.
     job: Option<Job>,
     is_due: bool,
+    last_poller: LastPoller,
     task: Option<Task>,
     /// The runtimes that have dropped its task.
     ended_runtimes: Vec<RuntimeId>,
     /// The time so far, and the start of the current stretch unless the switch lies abandoned.
     duration: (Duration, Option<Instant>),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum LastPoller {
+    Task,
+    /// The request with this number.
+    Request(u64),
+    RequestThatLeft,
 }
 
 /// The task that polls the switch when no waiter does. Dropping this wakes it, so that it ends.
@@ -69,6 +82,7 @@ impl<S> Attempt<S> {
             unwanted: None,
             job: None,
             is_due: false,
+            last_poller: LastPoller::Request(begun_by),
             task: None,
             ended_runtimes: Vec::new(),
             duration: (Duration::ZERO, Some(Instant::now())),
@@ -91,9 +105,25 @@ impl<S> Attempt<S> {
         self.is_due && self.job.is_some()
     }
 
-    pub(super) fn take_if_due(&mut self) -> Option<SwitchPoll> {
-        let mut job = self.job.take_if(|_| self.is_due)?;
-        self.is_due = false;
+    /// The switch, if the request with this number should poll it.
+    pub(super) fn take_for_request(&mut self, request: u64) -> Option<SwitchPoll> {
+        let repeats = self.last_poller == LastPoller::RequestThatLeft;
+        self.take_if_due(repeats, LastPoller::Request(request))
+    }
+
+    /// The switch, if its task should poll it.
+    pub(super) fn take_for_task(
+        &mut self,
+        waker: Waker,
+        effects: &mut Effects<S>,
+    ) -> Option<SwitchPoll> {
+        effects.drop_later(self.task.as_mut().and_then(|task| task.waker.replace(waker)));
+        self.take_if_due(self.last_poller != LastPoller::Task, LastPoller::Task)
+    }
+
+    fn take_if_due(&mut self, repeats: bool, poller: LastPoller) -> Option<SwitchPoll> {
+        let mut job = self.job.take_if(|_| self.is_due || repeats)?;
+        (self.is_due, self.last_poller) = (false, poller);
         if self.is_cancelled {
             job.cancel();
         }
@@ -113,6 +143,9 @@ impl<S> Attempt<S> {
             return self.cancel(effects);
         }
         self.ensure_a_task(runtime, effects);
+        if self.last_poller != LastPoller::Task {
+            self.wake_task(effects);
+        }
         self.wake_pollers_if_due(sleepers, effects);
     }
 
@@ -123,11 +156,6 @@ impl<S> Attempt<S> {
             self.task = Some(Task { runtime: runtime.clone(), waker: None });
             effects.task = Some((runtime.clone(), self.number));
         }
-    }
-
-    pub(super) fn set_task_waker(&mut self, waker: Waker, effects: &mut Effects<S>) {
-        let replaced = self.task.as_mut().and_then(|task| task.waker.replace(waker));
-        effects.drop_later(replaced);
     }
 
     /// The runtime has dropped the task, so the waiters take over. The task may have had a wake.
@@ -145,20 +173,37 @@ impl<S> Attempt<S> {
     }
 
     /// With a task, the waiters that are woken only stand in for a runtime that is not running.
-    pub(super) fn wake_pollers_if_due(
-        &mut self,
-        sleepers: &mut Sleepers,
-        effects: &mut Effects<S>,
-    ) {
+    fn wake_pollers_if_due(&mut self, sleepers: &mut Sleepers, effects: &mut Effects<S>) {
         if !self.needs_a_poll() {
             return;
         }
-        match &mut self.task {
-            Some(task) => {
-                effects.wakes.extend(task.waker.take());
-                sleepers.wake_one_on_each_executor(effects);
-            }
-            None => sleepers.wake_all(effects),
+        if self.task.is_some() {
+            self.wake_task(effects);
+            sleepers.wake_one_on_each_executor(effects);
+        } else {
+            sleepers.wake_all(effects);
+        }
+    }
+
+    fn wake_task(&mut self, effects: &mut Effects<S>) {
+        effects.wakes.extend(self.task.as_mut().and_then(|task| task.waker.take()));
+    }
+
+    /// A request has left. If it had been woken, that may have been to poll the switch.
+    pub(super) fn on_request_left(
+        &mut self,
+        request: u64,
+        was_woken: bool,
+        sleepers: &mut Sleepers,
+        effects: &mut Effects<S>,
+    ) {
+        let polled_last = self.last_poller == LastPoller::Request(request);
+        if polled_last {
+            self.last_poller = LastPoller::RequestThatLeft;
+        }
+        let is_poll_owed = self.needs_a_poll() || self.last_poller == LastPoller::RequestThatLeft;
+        if is_poll_owed && (was_woken || polled_last) {
+            sleepers.wake_one_on_each_executor(effects);
         }
     }
 
@@ -166,7 +211,7 @@ impl<S> Attempt<S> {
     pub(super) fn cancel(&mut self, effects: &mut Effects<S>) {
         (self.is_cancelled, self.is_due) = (true, true);
         effects.drop_later(self.unwanted.take());
-        effects.last_poll = self.take_if_due();
+        effects.last_poll = self.take_if_due(false, LastPoller::Task);
     }
 
     /// Stops the count of its duration while there is neither a task nor a waiter to poll it.

@@ -70,7 +70,7 @@ use super::timer::Settings;
 /// Dropping the resource drops its value and any switch under way, and ends its task and timers.
 pub struct Resource<S, T> {
     pub(super) shared: LazyShared<S, T>,
-    pub(super) settings: Settings,
+    pub(crate) settings: Settings,
 }
 
 // A panic in a switch or in an exclusive holder leaves the resource unloaded, and not half changed.

@@ -331,9 +331,7 @@ impl<S> Machine<S> {
         waker: Waker,
         effects: &mut Effects<S>,
     ) -> Option<Option<SwitchPoll>> {
-        let attempt = self.phase.attempt(attempt)?;
-        attempt.set_task_waker(waker, effects);
-        Some(attempt.take_if_due())
+        Some(self.phase.attempt(attempt)?.take_for_task(waker, effects))
     }
 
     pub(super) fn on_task_dropped(&mut self, attempt: u64, effects: &mut Effects<S>) {
@@ -455,11 +453,11 @@ impl<S> Machine<S> {
         }
         effects.drop_later(self.requests.take_refusal(id));
         self.watchers.remove(id.number, effects);
-        match (self.sleepers.remove(id.number), &mut self.phase) {
-            // It has been woken, perhaps to poll the switch.
-            (None, Phase::Switching(it)) => it.wake_pollers_if_due(&mut self.sleepers, effects),
-            (waker, _) => effects.drop_later(waker),
+        let waker = self.sleepers.remove(id.number);
+        if let Phase::Switching(attempt) = &mut self.phase {
+            attempt.on_request_left(id.number, waker.is_none(), &mut self.sleepers, effects);
         }
+        effects.drop_later(waker);
         self.sleepers.forget_unused_executors(effects);
     }
 

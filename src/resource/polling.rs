@@ -194,7 +194,8 @@ impl<S> Poller<'_, S> {
             if self.has_polled_switch && attempt.needs_a_poll() {
                 return Step::Yield;
             }
-            if let Some(poll) = attempt.take_if_due() {
+            let poll = (!self.has_polled_switch).then(|| attempt.take_for_request(self.id.number));
+            if let Some(poll) = poll.flatten() {
                 return Step::PollSwitch(poll);
             }
         }

@@ -8,9 +8,9 @@ use crate::platform::clock::Instant;
 use crate::platform::runtime::Runtime;
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Settings {
+pub(crate) struct Settings {
     pub(super) min_stay: Duration,
-    pub(super) cancel_after: Option<Duration>,
+    pub(crate) cancel_after: Option<Duration>,
 }
 
 #[cfg(feature = "tokio")]

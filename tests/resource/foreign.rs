@@ -1,12 +1,15 @@
 //! Wakers, keys and switches that panic or call back.
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, Mutex};
 use std::task::{Wake, Waker};
 
 use async_gme::{Resource, Switch};
 use futures::FutureExt;
+use futures::future::FusedFuture;
 
-use crate::common::{at_once, poll_with};
+use crate::backend::{Gate, Instantly, gated, without_hanging};
+use crate::common::{at_once, poll_with, waiting};
 use crate::player::*;
 
 struct OnWake<F>(F);
@@ -17,7 +20,7 @@ impl<F: Fn() + Send + Sync + 'static> Wake for OnWake<F> {
     }
 }
 
-fn waker(on_wake: impl Fn() + Send + Sync + 'static) -> Waker {
+pub fn waker(on_wake: impl Fn() + Send + Sync + 'static) -> Waker {
     Arc::new(OnWake(on_wake)).into()
 }
 
@@ -58,16 +61,6 @@ async fn a_waker_may_drop_its_own_request() {
         }
         assert_eq!(outcomes(last).await, [if driver_is_cancelled { "10" } else { "11" }]);
         assert!(request.lock().unwrap().is_none());
-    }
-}
-
-struct Instantly;
-
-impl<S: Sync> Switch<S> for Instantly {
-    type Error = ();
-
-    async fn switch(&mut self, _: Option<&S>, _: &S) -> Result<(), ()> {
-        Ok(())
     }
 }
 
@@ -114,4 +107,65 @@ fn a_switch_that_enters_its_own_resource_panics_and_strands_nobody() {
         assert!(panic.downcast_ref::<&str>().unwrap().contains("must not enter the `Resource`"));
     }
     assert!(at_once(RESOURCE.enter(3)).is_ok());
+}
+
+#[test]
+fn a_future_that_has_panicked_is_terminated() {
+    let (resource, gate) = gated();
+    gate.finish();
+    let mut entry = resource.enter('P');
+    assert!(catch_unwind(AssertUnwindSafe(|| poll_with(&mut entry, Waker::noop()))).is_err());
+    assert!(entry.is_terminated() && resource.stats().waiting == 0);
+    assert!(resource.try_enter_exclusive().is_some());
+}
+
+type Gated = Arc<Resource<char, Gate>>;
+
+/// Each way in which a resource wakes a waiter for `'a'` or `'b'`, while the switch to `'a'` is pending.
+const CAUSES_OF_A_WAKE: [fn(&Gated, &Gate); 3] = [
+    |_, gate| gate.wake(),
+    |resource, _| resource.close(),
+    |resource, gate| {
+        gate.finish();
+        drop(poll_with(&mut resource.enter('a'), Waker::noop()));
+    },
+];
+
+#[test]
+fn a_waker_that_blocks_on_its_resource_panics_as_on_the_lock() {
+    for (cause, session) in CAUSES_OF_A_WAKE.into_iter().flat_map(|it| [(it, 'a'), (it, 'b')]) {
+        let (resource, gate) = gated();
+        let (resource, message) = (Arc::new(resource), Arc::new(Mutex::new("")));
+        let (other, seen) = (Arc::clone(&resource), Arc::clone(&message));
+        let blocking = waker(move || {
+            if let Err(panic) = catch_unwind(|| drop(other.blocking_enter_exclusive())) {
+                *seen.lock().unwrap() = *panic.downcast_ref::<&str>().unwrap();
+            }
+        });
+        without_hanging(move || {
+            let _caller = waiting(resource.enter('a'));
+            let mut entry = resource.enter(session);
+            assert!(poll_with(&mut entry, &blocking).is_pending());
+            cause(&resource, &gate);
+        });
+        assert!(message.lock().unwrap().contains("must not block on the `Gme` that is calling it"));
+    }
+}
+
+#[test]
+fn wakers_that_panic_do_not_cost_the_others_their_wake() {
+    for cause in CAUSES_OF_A_WAKE {
+        let (resource, gate) = gated();
+        let resource = Arc::new(resource);
+        let panicking = || {
+            let mut entry = resource.enter('a');
+            assert!(
+                poll_with(&mut entry, &waker(|| resume_unwind(Box::new("waker")))).is_pending()
+            );
+            entry
+        };
+        let (_before, entry, _after) = (panicking(), waiting(resource.enter('a')), panicking());
+        cause(&resource, &gate);
+        assert!(entry.is_woken());
+    }
 }

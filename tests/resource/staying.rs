@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use async_gme::{Resource, Switch};
+use async_gme::Resource;
 use tokio::time::{Instant, sleep, timeout};
 
+use crate::backend::Instantly;
 use crate::common::{at_once, waiting};
 use crate::player::*;
 
@@ -86,16 +87,6 @@ async fn a_loop_of_entries_during_a_stay_lets_siblings_run() {
 
 #[test]
 fn a_stay_is_kept_without_a_runtime() {
-    struct Instantly;
-
-    impl Switch<u8> for Instantly {
-        type Error = ();
-
-        async fn switch(&mut self, _: Option<&u8>, _: &u8) -> Result<(), ()> {
-            Ok(())
-        }
-    }
-
     let stay = Duration::from_millis(5);
     let (resource, start) = (Resource::new(Instantly).with_min_stay(stay), Instant::now());
     drop(resource.blocking_enter(1));

@@ -5,6 +5,7 @@
 mod cancelling;
 mod helping;
 mod reclaiming;
+mod resource;
 mod sessions;
 mod slot_and_inbox;
 

@@ -1,0 +1,196 @@
+//! A panic, a delay or a call back into the resource, inside each piece of foreign code in turn.
+
+use std::cell::{Cell, RefCell};
+use std::hash::{Hash, Hasher};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::rc::Rc;
+use std::sync::{Arc, Mutex};
+use std::task::{Poll, Wake, Waker};
+
+use async_gme::{Resource, Switch};
+
+use crate::backend::{Instantly, without_hanging};
+use crate::common::{Wakes, poll_with, waiting};
+
+/// A key that calls the test from its `Eq`, `Hash` and `Drop`.
+struct Hooked(char);
+
+thread_local! {
+    static HOOK: RefCell<Option<Box<dyn FnMut()>>> = const { RefCell::new(None) };
+}
+
+fn call_hook() {
+    let _ = HOOK
+        .try_with(|hook| hook.try_borrow_mut().map(|mut it| it.as_mut().map(|it| it())).is_ok());
+}
+
+impl PartialEq for Hooked {
+    fn eq(&self, other: &Self) -> bool {
+        call_hook();
+        self.0 == other.0
+    }
+}
+
+impl Eq for Hooked {}
+
+impl Hash for Hooked {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        call_hook();
+        self.0.hash(state);
+    }
+}
+
+impl Drop for Hooked {
+    fn drop(&mut self) {
+        call_hook();
+    }
+}
+
+struct HookedWaker(Arc<Wakes>);
+
+impl Wake for HookedWaker {
+    fn wake(self: Arc<Self>) {
+        Arc::clone(&self.0).wake();
+        call_hook();
+    }
+}
+
+impl Drop for HookedWaker {
+    fn drop(&mut self) {
+        call_hook();
+    }
+}
+
+/// Its switch waits once, and its error is foreign code too.
+struct HookedValue(char);
+
+impl Switch<Hooked> for HookedValue {
+    type Error = Hooked;
+
+    async fn switch(&mut self, _: Option<&Hooked>, to: &Hooked) -> Result<(), Hooked> {
+        tokio::task::yield_now().await;
+        self.0 = to.0;
+        if to.0 == 'F' { Err(Hooked('F')) } else { Ok(()) }
+    }
+}
+
+type HookedResource = Resource<Hooked, HookedValue>;
+
+/// Takes every path, with `interfere` inside the `nth` piece of foreign code. A request may fail by
+/// its own call's panic, and all others must end. Returns whether there was an `nth`.
+fn script(nth: usize, interfere: fn(&HookedResource)) -> bool {
+    fn shielded<T>(step: impl FnOnce() -> T) -> Option<T> {
+        catch_unwind(AssertUnwindSafe(step)).ok()
+    }
+
+    let (resource, calls) = (Arc::new(Resource::new(HookedValue('-'))), Rc::new(Cell::new(0)));
+    let (weak, counter) = (Arc::downgrade(&resource), Rc::clone(&calls));
+    HOOK.set(Some(Box::new(move || {
+        if counter.replace(counter.get() + 1) == nth {
+            weak.upgrade().inspect(|resource| interfere(resource));
+        }
+    })));
+    let mut line =
+        Vec::from_iter("aabFFacb".chars().map(|it| (it, resource.enter(Hooked(it)), None)));
+    let mut served = 0;
+    while let Some(at) = line
+        .iter()
+        .position(|(.., wakes)| Option::as_ref(wakes).is_none_or(|it: &Arc<Wakes>| it.count() > 0))
+    {
+        let (session, mut entry, _) = line.remove(at);
+        let wakes = Wakes::new();
+        let waker = Waker::from(Arc::new(HookedWaker(Arc::clone(&wakes))));
+        match shielded(|| poll_with(&mut entry, &waker)) {
+            Some(Poll::Pending) => line.push((session, entry, Some(wakes))),
+            Some(Poll::Ready(Ok(guard))) => {
+                assert_eq!(guard.0, session, "the wrong load at call {nth}");
+                served += 1;
+                shielded(|| resource.try_enter(Hooked('a')).is_some());
+                shielded(|| resource.waiting_for(&Hooked('b')));
+                shielded(|| served == 1 && resource.invalidate(&Hooked(session)));
+            }
+            refused => _ = shielded(|| drop(refused)),
+        }
+        shielded(|| drop(waker));
+    }
+    assert!(line.is_empty() && served >= 5, "waiters stranded by call {nth}");
+    drop(line);
+    HOOK.set(None);
+    assert_eq!(resource.stats().waiting, 0);
+    drop(resource.blocking_enter_exclusive());
+    calls.get() > nth
+}
+
+fn at_every_call(interfere: fn(&HookedResource)) {
+    let calls = without_hanging(move || (0..).take_while(|&nth| script(nth, interfere)).count());
+    assert!(calls > 80, "the script made only {calls} calls");
+}
+
+#[test]
+fn a_panic_in_any_foreign_call_strands_nobody() {
+    at_every_call(|_| resume_unwind(Box::new("foreign")));
+}
+
+/// Each of these takes the mutex, so this hangs if any foreign code runs under it.
+#[test]
+fn any_foreign_call_may_use_the_same_resource() {
+    at_every_call(|resource| {
+        assert!(resource.stats().waiting <= 8);
+        drop(resource.try_enter_exclusive());
+        for session in "abx".chars() {
+            drop(resource.try_enter(Hooked(session)));
+            drop(Wakes::new().poll(&mut resource.enter(Hooked(session))));
+            resource.invalidate(&Hooked(session));
+        }
+    });
+}
+
+#[test]
+fn a_slow_comparison_holds_up_nobody_and_gets_no_guard_for_an_invalidated_load() {
+    for switches_away in [false, true] {
+        let resource = Arc::new(Resource::new(Instantly));
+        drop(resource.blocking_enter(Hooked('a')));
+        let mut other = Some(Arc::clone(&resource));
+        HOOK.set(Some(Box::new(move || {
+            other.take().into_iter().for_each(|other| match switches_away {
+                true => without_hanging(move || assert!(other.blocking_enter(Hooked('b')).is_ok())),
+                false => assert!(other.invalidate(&Hooked('a'))),
+            });
+        })));
+        assert!(resource.try_enter(Hooked('a')).is_none());
+    }
+}
+
+#[test]
+fn keys_that_break_the_laws_of_eq_are_all_served_and_never_see_a_switch() {
+    struct Liar(Arc<Mutex<fastrand::Rng>>);
+
+    impl PartialEq for Liar {
+        fn eq(&self, _: &Self) -> bool {
+            self.0.lock().unwrap().bool()
+        }
+    }
+
+    impl Eq for Liar {}
+
+    impl Hash for Liar {
+        fn hash<H: Hasher>(&self, state: &mut H) {
+            self.0.lock().unwrap().u8(..3).hash(state);
+        }
+    }
+
+    let rng = Arc::new(Mutex::new(fastrand::Rng::with_seed(7)));
+    let resource = Resource::new(Instantly);
+    let alone = resource.try_enter_exclusive();
+    let mut line =
+        Vec::from_iter((0..300).map(|_| waiting(resource.enter(Liar(Arc::clone(&rng))))));
+    drop(alone);
+    while let Some(at) = line.iter().position(|task| task.is_woken()) {
+        let guard = crate::common::admitted(&mut line.remove(at)).unwrap();
+        let switches = resource.stats().switches;
+        drop(poll_with(&mut resource.enter(Liar(Arc::clone(&rng))), Waker::noop()));
+        assert_eq!(resource.stats().switches, switches);
+        drop(guard);
+    }
+    assert!(line.is_empty());
+}
