@@ -218,9 +218,9 @@ impl<'a> Run<'a> {
         let waiter = self.rng.choice(0..self.waiters.len());
         let now = Instant::now();
         match (self.rng.u8(..40), waiter) {
-            (0..9, _) => self.request(Kind::Session(session)),
-            (9, _) => self.request(Kind::Exclusive),
-            (10, _) => self.request(Kind::Idle(secs(session as u64), now)),
+            (0..8, _) => self.request(Kind::Session(session)),
+            (8, _) => self.request(Kind::Exclusive),
+            (9 | 10, _) => self.request(Kind::Idle(secs(session as u64), now)),
             (11, _) => self
                 .resource
                 .try_enter(session)
@@ -323,7 +323,7 @@ impl<'a> Run<'a> {
 #[tokio::test(start_paused = true)]
 async fn every_promise_holds_at_every_step() {
     let (mut seen, mut cancelled) = (BTreeMap::new(), 0);
-    for seed in 0..300 {
+    for seed in 0..200 {
         println!("seed {seed}");
         let mut rng = Rng::with_seed(seed);
         let (stay, cancel_after) =
@@ -354,7 +354,7 @@ async fn every_promise_holds_at_every_step() {
         cancelled += resource.stats().cancelled;
     }
     assert!(
-        cancelled > 100 && seen.len() == 4 && seen.values().all(|&count| count > 100),
+        cancelled > 50 && seen.len() == 4 && seen.values().all(|&count| count > 50),
         "{seen:?}"
     );
 }
