@@ -25,7 +25,7 @@
 //! - [`Gme`] is the lock. Its docs have the [admission rules](Gme#admission-rules).
 //! - [`Resource`] owns a value and [switches](Switch) it to each session before that session's
 //!   requests use it: a disc in a player, a model on a GPU.
-//! - [`Tied`] holds an owned guard until a future or stream ends.
+//! - [`Tied`] holds an owned guard until a future, a stream or an HTTP body ends.
 //!
 //! Both work on any executor and on plain threads, are safe to cancel, and have no poisoning. The
 //! algorithm is that of Gokhale and Mittal, "Fast and Scalable Group Mutual Exclusion".
@@ -41,6 +41,7 @@
 //! | feature | default | effect |
 //! |---|---|---|
 //! | `tokio` | on | Entries take part in tokio's cooperative budget, so that a loop of them lets other tasks run. A switch runs on in a task when its callers have gone. Adds `with_min_stay`, `with_cancel_after` and `enter_when_idle` to `Resource`. No runtime is needed to use either type. |
+//! | `http-body` | off | Makes [`Tied`] an `http_body::Body` when it wraps one, with the same trailers and size. |
 //! | `tracing` | off | Emits the events below, each with a `duration` field. |
 //!
 //! | target | level | message | when |

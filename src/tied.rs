@@ -1,4 +1,4 @@
-//! A guard that lasts as long as a future or a stream.
+//! A guard that lasts as long as a future, a stream or an HTTP body.
 
 use std::fmt;
 use std::pin::Pin;
@@ -12,7 +12,8 @@ use crate::resource::guard::{OwnedExclusiveResourceGuard, OwnedResourceGuard};
 
 pin_project! {
     /// A future or stream that holds a guard until it ends or is dropped, from an owned guard's
-    /// `tie`. What it wraps is always dropped before the guard.
+    /// `tie`. What it wraps is always dropped before the guard. With the `http-body` feature, it
+    /// can wrap an HTTP body too.
     ///
     /// ```
     /// # use {async_gme::Gme, futures::StreamExt, std::sync::Arc};
@@ -83,6 +84,49 @@ impl<G, F: Stream> FusedStream for Tied<G, F> {
     }
 }
 
+/// Passes on the body's data, trailers and size. The guard is released with the last frame if the
+/// body then says `is_end_stream`, since a server need not poll it again. Otherwise it is released
+/// when the body yields `None` or an error. A body that is never polled, as an empty one may not be,
+/// releases it on drop.
+///
+/// ```
+/// # use {async_gme::Gme, axum::body::{Body, HttpBody}, http_body_util::BodyExt, std::sync::Arc};
+/// # futures::executor::block_on(async {
+/// let gpu = Arc::new(Gme::new());
+/// let guard = gpu.clone().enter_owned("llama").await;
+/// let mut body = Body::new(guard.tie(Body::from("Hello")));
+/// assert_eq!(body.size_hint().exact(), Some(5));
+/// assert!(gpu.try_enter("mistral").is_none());
+/// body.frame().await;
+/// assert!(gpu.try_enter("mistral").is_some());
+/// # });
+/// ```
+#[cfg(feature = "http-body")]
+impl<G, F: http_body::Body> http_body::Body for Tied<G, F> {
+    type Data = F::Data;
+    type Error = F::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<http_body::Frame<F::Data>, F::Error>>> {
+        let inner = self.as_mut().project().inner.as_pin_mut();
+        let frame = ready!(inner.map_or(Poll::Ready(None), |inner| inner.poll_frame(cx)));
+        if !matches!(frame, Some(Ok(_))) || self.is_end_stream() {
+            self.end();
+        }
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.inner.as_ref().is_none_or(F::is_end_stream)
+    }
+
+    fn size_hint(&self) -> http_body::SizeHint {
+        self.inner.as_ref().map_or(http_body::SizeHint::with_exact(0), F::size_hint)
+    }
+}
+
 impl<G: fmt::Debug, F> fmt::Debug for Tied<G, F> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Tied").field("guard", &self.guard).finish_non_exhaustive()
@@ -92,8 +136,8 @@ impl<G: fmt::Debug, F> fmt::Debug for Tied<G, F> {
 macro_rules! tie {
     ($($guard:ident<$($param:ident),*>),*) => {$(
         impl<$($param),*> $guard<$($param),*> {
-            /// Holds this guard until the future or stream `inner` ends or is dropped. [`Tied`]
-            /// has an example.
+            /// Holds this guard until `inner` ends or is dropped. That is a future, a stream or,
+            /// with the `http-body` feature, an HTTP body. [`Tied`] has an example.
             pub fn tie<F>(self, inner: F) -> Tied<Self, F> {
                 Tied { inner: Some(inner), guard: Some(self) }
             }
