@@ -1,72 +1,28 @@
-//! An axum service in front of one simulated GPU.
+//! An HTTP service in front of one GPU, with one backend process for the model that is loaded.
 //!
-//! `cargo run --example model_server -- [PORT]`, where port 0 picks a free one. Ctrl-C or SIGTERM
-//! stops it once the requests under way have been answered.
+//! `cargo run --example model_server` runs it with a simulated backend, and `-- --help` lists its
+//! options. Ctrl-C or SIGTERM stops it once the responses under way have ended, and a second signal
+//! cuts them off. It puts no limit on a client that is slow to send or to read, so give it a reverse
+//! proxy before it faces a network.
+//!
+//! Read `gpu.rs` and `service.rs` first: they have every use of `Resource`.
 
+mod gpu;
+mod options;
+mod process;
+mod proxy;
 mod service;
+mod simulated;
 
 use std::error::Error;
-use std::io;
+use std::io::{self, Write};
 use std::net::Ipv4Addr;
 use std::process::ExitCode;
-use std::time::Duration;
+use std::sync::Arc;
 
-use service::{Hardware, Limits, MODELS};
+use options::Options;
+use process::Launcher;
 use tokio::net::TcpListener;
-use tokio::time::sleep;
-
-struct Simulated;
-
-impl Hardware for Simulated {
-    async fn load(&self, model: &str) -> io::Result<()> {
-        println!("loading {model}");
-        sleep(Duration::from_secs(1)).await;
-        Ok(())
-    }
-
-    async fn compute_token(&self) {
-        sleep(Duration::from_millis(100)).await;
-    }
-}
-
-#[cfg(unix)]
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
-    Ok(async move {
-        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
-    })
-}
-
-#[cfg(not(unix))]
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    Ok(async { drop(tokio::signal::ctrl_c().await) })
-}
-
-async fn run() -> Result<(), Box<dyn Error>> {
-    let port = match &Vec::from_iter(std::env::args().skip(1))[..] {
-        [] => Some(3000),
-        [port] => port.parse().ok(),
-        _ => None,
-    };
-    let port = port.ok_or("usage: model_server [PORT], with a port from 0 to 65535")?;
-    let listener = (TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await)
-        .map_err(|error| format!("cannot listen on port {port}: {error}"))?;
-    let (address, stop) = (listener.local_addr()?, stop_signal()?);
-    println!("listening on {address}");
-    println!("  curl -N -X POST http://{address}/generate/MODEL   ({})", MODELS.join(", "));
-    println!("  curl http://{address}/status");
-
-    let limits = Limits {
-        max_waiting: 64,
-        max_wait: Duration::from_secs(10),
-        min_stay: Duration::from_secs(2),
-    };
-    service::serve(listener, Simulated, limits, stop).await?;
-    println!("stopped");
-    Ok(())
-}
 
 #[tokio::main]
 async fn main() -> ExitCode {
@@ -77,4 +33,58 @@ async fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+async fn run() -> Result<(), Box<dyn Error>> {
+    let options = Options::parse().map_err(|error| format!("{error}\n\n{}", options::USAGE))?;
+    if let Some(model) = options.simulate {
+        return Ok(simulated::serve(model, options.port, options.load_time).await?);
+    }
+    let listener = (TcpListener::bind((Ipv4Addr::LOCALHOST, options.port)).await)
+        .map_err(|error| format!("cannot listen on port {}: {error}", options.port))?;
+    let (address, mut stop_signal) = (listener.local_addr()?, stop_signals()?);
+    log(format!("listening on {address}"));
+    for model in &options.models {
+        log(format!("  curl -N -X POST http://{address}/generate/{model}"));
+    }
+    log(format!("  curl http://{address}/status"));
+
+    let (options, launcher) = (Arc::new(options), Launcher::default());
+    let gpu = gpu::new(Arc::clone(&options), launcher.clone());
+    tokio::spawn(gpu::unload_when_idle(Arc::clone(&gpu), options.idle));
+
+    let (drain, draining) = tokio::sync::oneshot::channel();
+    let server = axum::serve(listener, service::routes(Arc::clone(&gpu), options))
+        .with_graceful_shutdown(async { draining.await.unwrap_or(()) });
+    let two_signals = async {
+        stop_signal().await;
+        gpu.close(); // Waiters get their 503, and holders keep their guards.
+        let _ = drain.send(());
+        log("finishing the responses under way; signal again to cut them off");
+        stop_signal().await;
+    };
+    tokio::select! { served = server => served?, () = two_signals => {} }
+
+    // Unlike `enter_exclusive`, this does not wait for a load that hangs.
+    launcher.shut_down().await;
+    log("stopped");
+    Ok(())
+}
+
+/// Unlike `println!`, this does not panic when the log's reader has gone.
+fn log(line: impl AsRef<str>) {
+    let _ = writeln!(io::stdout(), "{}", line.as_ref());
+}
+
+#[cfg(unix)]
+fn stop_signals() -> io::Result<impl AsyncFnMut()> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    Ok(async move || tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} })
+}
+
+#[cfg(not(unix))]
+fn stop_signals() -> io::Result<impl AsyncFnMut()> {
+    Ok(async || drop(tokio::signal::ctrl_c().await))
 }

@@ -1,127 +1,149 @@
-//! The HTTP service: one GPU, one model on it at a time, many requests for that model.
+//! The HTTP routes: one model on the GPU at a time, and many requests for that model.
 
-use std::convert::Infallible;
 use std::io;
-use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::sync::Arc;
 
-use async_gme::{Resource, Switch};
-use axum::body::Body;
+use async_gme::{OwnedResourceGuard, Status};
+use axum::Router;
+use axum::body::{Body, Bytes};
 use axum::extract::{Path, State};
-use axum::http::{StatusCode, header};
+use axum::http::request::Parts;
+use axum::http::{Request, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use axum::{Json, Router};
-use futures::{Stream, StreamExt, stream};
+use futures::TryStreamExt;
+use http_body_util::StreamBody;
 use serde_json::{Value, json};
-use tokio::net::TcpListener;
 use tokio::time::timeout;
 
-pub const MODELS: [&str; 3] = ["llama", "mistral", "qwen"];
-pub const TOKENS: usize = 5;
+use crate::gpu::{Gpu, SharedGpu};
+use crate::options::Options;
+use crate::proxy;
 
-/// The slow parts of a GPU.
-pub trait Hardware: Send + Sync + 'static {
-    fn load(&self, model: &str) -> impl Future<Output = io::Result<()>> + Send;
-    fn compute_token(&self) -> impl Future<Output = ()> + Send;
-}
+type Service = State<(SharedGpu, Arc<Options>)>;
 
-#[derive(Clone, Copy)]
-pub struct Limits {
-    pub max_waiting: usize,
-    pub max_wait: Duration,
-    /// Longer than a client's pause before it retries, so that it finds its model still loaded.
-    pub min_stay: Duration,
-}
-
-struct Device<H> {
-    hardware: H,
-    weights: Mutex<&'static str>,
-}
-
-struct Gpu<H>(Arc<Device<H>>);
-
-impl<H: Hardware> Switch<&'static str> for Gpu<H> {
-    type Error = io::Error;
-
-    async fn switch(&mut self, _from: Option<&&'static str>, to: &&'static str) -> io::Result<()> {
-        *self.0.weights.lock().unwrap() = "nothing";
-        self.0.hardware.load(to).await?;
-        *self.0.weights.lock().unwrap() = to;
-        Ok(())
-    }
-}
-
-impl<H: Hardware> Gpu<H> {
-    /// Like a driver's stream, this runs on whatever weights are loaded at each token.
-    fn generate(&self) -> impl Stream<Item = Result<String, Infallible>> + use<H> {
-        let device = Arc::clone(&self.0);
-        stream::iter(0..TOKENS).then(move |number| {
-            let device = Arc::clone(&device);
-            async move {
-                device.hardware.compute_token().await;
-                Ok(format!("{} token {number}\n", device.weights.lock().unwrap()))
-            }
-        })
-    }
-}
-
-type SharedGpu<H> = Arc<Resource<&'static str, Gpu<H>>>;
-
-/// Serves until `shutdown` completes, and then until the requests under way have been answered.
-pub async fn serve<H: Hardware>(
-    listener: TcpListener,
-    hardware: H,
-    limits: Limits,
-    shutdown: impl Future<Output = ()> + Send + 'static,
-) -> io::Result<()> {
-    let gpu = Gpu(Arc::new(Device { hardware, weights: Mutex::new("nothing") }));
-    let gpu = Arc::new(Resource::new(gpu).with_min_stay(limits.min_stay));
-    let routes = Router::new()
+pub fn routes(gpu: SharedGpu, options: Arc<Options>) -> Router {
+    Router::new()
         .route("/generate/{model}", post(generate))
         .route("/status", get(status))
-        .with_state((gpu, limits));
-    axum::serve(listener, routes).with_graceful_shutdown(shutdown).await
+        .with_state((gpu, options))
 }
 
-async fn generate<H: Hardware>(
-    State((gpu, limits)): State<(SharedGpu<H>, Limits)>,
+/// The request's body is read first, up to axum's limit of 2 MB, so that it can be sent twice and a
+/// slow upload holds no guard.
+async fn generate(
+    State((gpu, options)): Service,
     Path(model): Path<String>,
-) -> Response {
-    let Some(model) = MODELS.into_iter().find(|known| *known == model) else {
-        let known = MODELS.join(", ");
-        return (StatusCode::NOT_FOUND, format!("no such model; try {known}\n")).into_response();
-    };
-    let guard = match Arc::clone(&gpu).try_enter_owned(model) {
+    head: Parts,
+    body: Bytes,
+) -> Result<Response, Refusal> {
+    // Checked before entering: a switch that refused the name would cost the loaded model its place.
+    if !options.models.contains(&model) {
+        let known = options.models.join(", ");
+        return Err(Refusal(StatusCode::NOT_FOUND, format!("no such model; try {known}")));
+    }
+    let request = Request::from_parts(head, body);
+    let mut guard = match Arc::clone(&gpu).try_enter_owned(model.clone()) {
         Some(guard) => guard,
-        None if gpu.stats().waiting >= limits.max_waiting => return busy("the line is too long"),
-        // A timeout or a disconnect drops this future. A load that it began is kept.
-        None => match timeout(limits.max_wait, gpu.enter_owned(model)).await {
-            Ok(Ok(guard)) => guard,
-            Ok(Err(error)) => {
-                return (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")).into_response();
-            }
-            Err(_) => return busy("timed out waiting for the model"),
-        },
+        None if gpu.stats().waiting >= options.max_waiting => {
+            return Err(busy("the line is too long"));
+        }
+        None => enter(&gpu, &model, &options).await?,
     };
 
-    let tokens = guard.generate();
-    // The body outlives this handler, and keeps the model loaded until its end or its drop.
-    Body::from_stream(guard.tie(tokens)).into_response()
+    let mut is_retry = false;
+    let response = loop {
+        let answer = proxy::forward(guard.port, request.clone(), options.answer_timeout);
+        let error = match answer.await {
+            Ok(response) => break response,
+            Err(error) => error,
+        };
+        let cause = format!("{model}'s backend did not answer: {error}");
+        if !is_silence(&error) && guard.is_ready(&model).await {
+            // It has dropped one connection, which is not worth a reload.
+            return Err(Refusal(StatusCode::BAD_GATEWAY, cause));
+        }
+        // Said while the guard is held, so that all who saw this crash share one reload.
+        gpu.invalidate(&model);
+        drop(guard);
+        if is_silence(&error) {
+            return Err(Refusal(StatusCode::GATEWAY_TIMEOUT, cause));
+        } else if is_retry {
+            // The request itself may be what crashes the backend.
+            return Err(Refusal(StatusCode::BAD_GATEWAY, cause));
+        }
+        (guard, is_retry) = (enter(&gpu, &model, &options).await?, true);
+    };
+
+    // The body outlives this handler, and keeps the model loaded until its end or its drop. With
+    // the `http-body` feature, `tie` also takes a body that has not been made into a stream.
+    Ok(response.map(|frames| {
+        let frames = frames.inspect_err(move |error| {
+            if is_silence(error) {
+                gpu.invalidate(&model);
+            }
+        });
+        Body::new(StreamBody::new(guard.tie(frames)))
+    }))
 }
 
-fn busy(reason: &str) -> Response {
-    (StatusCode::SERVICE_UNAVAILABLE, [(header::RETRY_AFTER, "1")], format!("{reason}\n"))
-        .into_response()
+fn is_silence(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::TimedOut
 }
 
-async fn status<H: Hardware>(State((gpu, _)): State<(SharedGpu<H>, Limits)>) -> Json<Value> {
+/// A timeout or a disconnect drops the entry. A load that it began goes on for `--cancel-after`.
+async fn enter(
+    gpu: &SharedGpu,
+    model: &str,
+    options: &Options,
+) -> Result<OwnedResourceGuard<String, Gpu>, Refusal> {
+    match timeout(options.max_wait, Arc::clone(gpu).enter_owned(model.into())).await {
+        Ok(Ok(guard)) => Ok(guard),
+        Ok(Err(error)) if error.is_closed() => Err(busy("the server is shutting down")),
+        Ok(Err(error)) => Err(Refusal(StatusCode::INTERNAL_SERVER_ERROR, error.to_string())),
+        Err(_) => Err(busy(match gpu.status() {
+            Status::Switching { to, .. } => {
+                format!("timed out waiting for the model: {to}'s backend is not ready yet")
+            }
+            _ => "timed out waiting for the model".into(),
+        })),
+    }
+}
+
+async fn status(State((gpu, options)): Service) -> impl IntoResponse {
+    let (state, loaded, loading) = match gpu.status() {
+        Status::Loaded(model) => ("loaded", Some(model), None),
+        Status::Switching { to, .. } => ("switching", None, Some(to)),
+        _ => ("unloaded", None, None),
+    };
     let stats = gpu.stats();
-    Json(json!({
-        "loaded": gpu.loaded(),
+    let waiting_for = options.models.iter().map(|model| (model, gpu.waiting_for(model)));
+    let status = json!({
+        "state": state,
+        "loaded": loaded,
+        "loading": loading,
+        "holders": stats.holders,
         "waiting": stats.waiting,
+        "waiting_for": Value::from_iter(waiting_for),
         "switches": stats.switches,
         "failures": stats.failures,
+        "cancelled": stats.cancelled,
         "seconds_switching": stats.time_switching.as_secs_f64(),
-    }))
+    });
+    ([(header::CONTENT_TYPE, "application/json")], format!("{status}\n"))
+}
+
+struct Refusal(StatusCode, String);
+
+fn busy(reason: impl Into<String>) -> Refusal {
+    Refusal(StatusCode::SERVICE_UNAVAILABLE, reason.into())
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let Refusal(status, reason) = self;
+        let retry =
+            (status == StatusCode::SERVICE_UNAVAILABLE).then_some([(header::RETRY_AFTER, 1)]);
+        (status, retry, reason + "\n").into_response()
+    }
 }

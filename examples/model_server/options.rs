@@ -1,0 +1,109 @@
+//! The command line.
+
+use std::error::Error;
+use std::time::Duration;
+
+use lexopt::prelude::*;
+
+pub const USAGE: &str = "\
+usage: model_server [PORT] [OPTION...]      PORT is 3000 unless given, and 0 picks a free one
+
+  --backend COMMAND   serves {model} over HTTP on 127.0.0.1:{port}. It is split into words at
+                      spaces outside quotes, and run without a shell (a simulated backend)
+  --models A,B,...    the only names that it is run for (llama,mistral,qwen)
+  --ready-path PATH   it is ready when PATH, which may contain {model}, answers with a success
+                      (it is ready when /health answers with anything but 503)
+  --max-waiting N     requests that may wait; the rest get 503 (64)
+
+in seconds:
+  --max-wait S        a request waits this long for its model, and then gets 503 (10)
+  --stay S            a model is kept at least this long after its load (2)
+  --cancel-after S    a load is cancelled when nobody has waited for it this long (5)
+  --load-timeout S    a load fails when the backend is not ready after this long (120)
+  --answer-timeout S  a backend is replaced when it leaves a request silent this long (60)
+  --idle S            the backend is stopped when nothing has been asked this long (300)
+
+usage: model_server PORT --simulate MODEL [--load-time S]      the simulated backend (1)";
+
+pub struct Options {
+    pub port: u16,
+    pub backend: Vec<String>,
+    pub models: Vec<String>,
+    pub ready_path: Option<String>,
+    pub max_waiting: usize,
+    pub max_wait: Duration,
+    pub stay: Duration,
+    pub cancel_after: Duration,
+    pub load_timeout: Duration,
+    pub answer_timeout: Duration,
+    pub idle: Duration,
+    pub simulate: Option<String>,
+    pub load_time: Duration,
+}
+
+impl Options {
+    pub fn parse() -> Result<Self, Box<dyn Error>> {
+        let this = std::env::current_exe()?.display().to_string();
+        let mut options = Options {
+            port: 3000,
+            backend: [&this, "{port}", "--simulate", "{model}"].map(String::from).into(),
+            models: ["llama", "mistral", "qwen"].map(String::from).into(),
+            ready_path: None,
+            max_waiting: 64,
+            max_wait: Duration::from_secs(10),
+            stay: Duration::from_secs(2),
+            cancel_after: Duration::from_secs(5),
+            load_timeout: Duration::from_secs(120),
+            answer_timeout: Duration::from_secs(60),
+            idle: Duration::from_secs(300),
+            simulate: None,
+            load_time: Duration::from_secs(1),
+        };
+        let (mut args, mut has_port) = (lexopt::Parser::from_env(), false);
+        while let Some(arg) = args.next()? {
+            match arg {
+                Value(port) if !has_port => (options.port, has_port) = (port.parse()?, true),
+                Long("backend") => options.backend = args.value()?.parse_with(command)?,
+                Long("models") => options.models = args.value()?.parse_with(names)?,
+                Long("ready-path") => options.ready_path = Some(args.value()?.parse_with(path)?),
+                Long("max-waiting") => options.max_waiting = args.value()?.parse()?,
+                Long("max-wait") => options.max_wait = seconds(&mut args)?,
+                Long("stay") => options.stay = seconds(&mut args)?,
+                Long("cancel-after") => options.cancel_after = seconds(&mut args)?,
+                Long("load-timeout") => options.load_timeout = seconds(&mut args)?,
+                Long("answer-timeout") => options.answer_timeout = seconds(&mut args)?,
+                Long("idle") => options.idle = seconds(&mut args)?,
+                Long("simulate") => options.simulate = Some(args.value()?.string()?),
+                Long("load-time") => options.load_time = seconds(&mut args)?,
+                Short('h') | Long("help") => {
+                    println!("{USAGE}");
+                    std::process::exit(0);
+                }
+                _ => return Err(arg.unexpected().into()),
+            }
+        }
+        Ok(options)
+    }
+}
+
+fn seconds(args: &mut lexopt::Parser) -> Result<Duration, Box<dyn Error>> {
+    Ok(Duration::try_from_secs_f64(args.value()?.parse()?)?)
+}
+
+fn command(text: &str) -> Result<Vec<String>, &'static str> {
+    let words = shlex::split(text).filter(|words| !words.is_empty());
+    words.ok_or("the command is empty, or has an unclosed quote")
+}
+
+/// A name has to stand as it is in a URL and in the printed commands.
+fn names(text: &str) -> Result<Vec<String>, &'static str> {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.:".contains(c);
+    let is_name = |name: &str| !name.is_empty() && name.chars().all(is_plain);
+    let names = text.split(',').map(|name| is_name(name).then(|| name.to_owned()));
+    names.collect::<Option<_>>().ok_or("a model's name is made of letters, digits and - _ . :")
+}
+
+fn path(text: &str) -> Result<String, &'static str> {
+    let is_path = text.starts_with('/') && text.parse::<axum::http::Uri>().is_ok();
+    is_path.then(|| text.to_owned()).ok_or("a path starts with / and has no spaces")
+}

@@ -1,0 +1,131 @@
+//! Processes that run one at a time, and stop when their handle is dropped.
+
+use std::io;
+use std::process::Stdio;
+use std::sync::Arc;
+
+use tokio::process::Command;
+use tokio::sync::{Mutex, oneshot, watch};
+
+use crate::log;
+
+#[derive(Clone, Default)]
+pub struct Launcher {
+    /// Locked from a process's start until it is gone, which can be well after its handle's drop.
+    running: Arc<Mutex<()>>,
+    is_shut_down: watch::Sender<bool>,
+}
+
+pub struct Process {
+    pub id: u32,
+    exit: oneshot::Receiver<String>,
+}
+
+impl Process {
+    /// Waits for the process to end, and says how it did.
+    pub async fn exited(&mut self) -> String {
+        (&mut self.exit).await.unwrap_or_else(|_| "stopped".into())
+    }
+}
+
+impl Launcher {
+    /// Runs `command` once the last process is gone. If it ends unasked, `on_crash` is called.
+    pub async fn start(
+        &self,
+        command: &[String],
+        on_crash: impl FnOnce() + Send + 'static,
+    ) -> io::Result<Process> {
+        let running = Arc::clone(&self.running).lock_owned().await;
+        let mut is_shut_down = self.is_shut_down.subscribe();
+        if *is_shut_down.borrow() {
+            return Err(io::Error::other("the server is shutting down"));
+        }
+        let mut builder = Command::new(&command[0]);
+        builder.args(&command[1..]).stdin(Stdio::null()).stdout(io::stderr()).kill_on_drop(true);
+        let mut child = os::spawn(&mut builder)?;
+        let id = child.id().expect("it has not been waited for");
+
+        let (mut report, exit) = oneshot::channel();
+        tokio::spawn(async move {
+            tokio::select! {
+                status = child.wait() => {
+                    on_crash();
+                    let how = status.map_or_else(|error| error.to_string(), |it| it.to_string());
+                    log(format!("process {id} ended by itself ({how})"));
+                    let _ = report.send(how);
+                }
+                () = report.closed() => {}
+                _ = is_shut_down.changed() => {}
+            }
+            os::stop(&mut child, id).await;
+            log(format!("process {id} is gone"));
+            drop(running);
+        });
+        Ok(Process { id, exit })
+    }
+
+    pub async fn until_gone(&self) {
+        drop(self.running.lock().await);
+    }
+
+    /// Stops the process, whoever has its handle, and starts no other.
+    pub async fn shut_down(&self) {
+        self.is_shut_down.send_replace(true);
+        self.until_gone().await;
+    }
+}
+
+#[cfg(unix)]
+mod os {
+    use std::io;
+    use std::time::Duration;
+
+    use rustix::process::{self, Pid, Signal, WaitOptions};
+    use tokio::process::{Child, Command};
+    use tokio::time::{sleep, timeout};
+
+    const KILL_AFTER: Duration = Duration::from_secs(5);
+
+    /// In a process group of its own, the backend misses the terminal's Ctrl-C and can finish its
+    /// streams, and its workers can be stopped with it.
+    pub fn spawn(command: &mut Command) -> io::Result<Child> {
+        #[cfg(target_os = "linux")]
+        {
+            // Its workers become our children when it ends, so that `stop` can wait for them.
+            process::set_child_subreaper(Some(process::getpid()))?;
+            // It also ends if this thread does, as when the server is killed.
+            let end_with_us = || Ok(process::set_parent_process_death_signal(Some(Signal::KILL))?);
+            // SAFETY: The closure makes one system call, and neither allocates nor locks.
+            unsafe { command.pre_exec(end_with_us) };
+        }
+        command.process_group(0).spawn()
+    }
+
+    pub async fn stop(child: &mut Child, id: u32) {
+        let group = Pid::from_raw(id as i32).expect("a process's id is positive");
+        let _ = process::kill_process_group(group, Signal::TERM);
+        let _ = timeout(KILL_AFTER, reap(child, group)).await;
+        let _ = process::kill_process_group(group, Signal::KILL);
+        reap(child, group).await;
+    }
+
+    async fn reap(child: &mut Child, group: Pid) {
+        let _ = child.wait().await;
+        while process::waitpgid(group, WaitOptions::NOHANG).is_ok() {
+            sleep(Duration::from_millis(5)).await;
+        }
+    }
+}
+
+#[cfg(not(unix))]
+mod os {
+    use tokio::process::{Child, Command};
+
+    pub fn spawn(command: &mut Command) -> std::io::Result<Child> {
+        command.spawn()
+    }
+
+    pub async fn stop(child: &mut Child, _id: u32) {
+        let _ = child.kill().await;
+    }
+}

@@ -1,0 +1,12 @@
+//! The `model_server` example, run as a process with backend processes, over HTTP on loopback. The
+//! tests decide when a backend is ready and what it says, so none depends on how fast it runs.
+
+#![cfg(unix)]
+
+mod crashing;
+mod harness;
+mod loading;
+mod proxying;
+mod random_kills;
+mod stopping;
+mod waiting;

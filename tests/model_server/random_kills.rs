@@ -1,0 +1,92 @@
+//! Many clients, while backends are killed at random.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::time::{Duration, Instant};
+
+use rustix::process::{Signal, kill_process};
+use tokio::time::sleep;
+
+use crate::harness::*;
+
+const MODELS: [&str; 3] = ["llama", "mistral", "qwen"];
+const CLIENTS: usize = 200;
+const RUN: Duration = Duration::from_secs(60);
+
+/// Each backend first notes its process, and whether the one before it still exists.
+const NOTE_START: &str = r#"
+    last=$(tail -n 1 "$0" | cut -d " " -f 1)
+    if kill -0 "$last" 2>/dev/null; then echo "$$ overlaps"; else echo "$$ alone"; fi >>"$0"
+    exec "$@"
+"#;
+
+#[tokio::test]
+#[ignore = "takes a minute: cargo test --test model_server -- --ignored --nocapture"]
+async fn no_request_hangs_or_gets_the_wrong_model_and_no_two_backends_overlap() {
+    let notes = format!("{}/backends-{}", env!("CARGO_TARGET_TMPDIR"), std::process::id());
+    fs::write(&notes, "").unwrap();
+    let [script, file, program] = [NOTE_START, &notes, &PROGRAMS[0]].map(quote);
+    let simulated = format!("{program} {{port}} --simulate {{model}} --load-time 0.1");
+    let backend = format!("--backend=sh -c {script} {file} {simulated}");
+    // No wait of the server's runs out, so a request that is stuck fails the test.
+    let server = Server::start(&[&backend, &format!("--max-waiting={CLIENTS}")]).await;
+    let backends = || {
+        let notes = fs::read_to_string(&notes).unwrap();
+        Vec::from_iter(notes.lines().filter_map(|line| Some(pid(line.split_once(' ')?.0))))
+    };
+
+    let (start, port) = (Instant::now(), server.port);
+    let clients = Vec::from_iter((0..CLIENTS).map(|_| {
+        tokio::spawn(async move {
+            let mut outcomes = Vec::new();
+            while start.elapsed() < RUN {
+                let (model, asked) = (MODELS[fastrand::usize(..MODELS.len())], Instant::now());
+                let response = Connection::open(port, &post(model, "Hi")).await.read_to_end().await;
+                outcomes.push((outcome(model, &response), asked.elapsed()));
+            }
+            outcomes
+        })
+    }));
+    let mut kills = 0;
+    while start.elapsed() < RUN {
+        let last = backends().pop();
+        kills += usize::from(last.is_some_and(|it| kill_process(it, Signal::KILL).is_ok()));
+        sleep(Duration::from_millis(fastrand::u64(..3000))).await;
+    }
+    let (mut counts, mut slowest) = (BTreeMap::new(), Duration::ZERO);
+    for client in clients {
+        for (outcome, took) in client.await.unwrap() {
+            *counts.entry(outcome).or_insert(0) += 1;
+            slowest = slowest.max(took);
+        }
+    }
+
+    server.until("holders", 0).await;
+    let status = server.status().await;
+    server.signal(Signal::TERM);
+    server.expect_clean_exit().await;
+    let backends = backends();
+    println!("{} backends, {kills} kills, {counts:?}, slowest {slowest:.1?}", backends.len());
+    println!("{status}");
+    assert!(!fs::read_to_string(&notes).unwrap().contains("overlaps"), "see {notes}");
+    assert!(!exists(*backends.last().unwrap()));
+    assert!(kills >= 10 && counts["whole"] >= CLIENTS && status["waiting"] == 0);
+    fs::remove_file(notes).unwrap();
+}
+
+fn outcome(model: &str, response: &str) -> &'static str {
+    for other in MODELS {
+        assert!(other == model || !response.contains(other), "asked for {model}: {response}");
+    }
+    match response.get(9..12) {
+        Some("200") if response.ends_with(LAST_CHUNK) => {
+            assert_eq!(response.matches(&format!("{model} token")).count(), 5, "{response}");
+            "whole"
+        }
+        // A crash right after the first token can come before the head has been flushed.
+        Some("200") | None => "cut off",
+        Some("500") if response.contains("SIGKILL") => "killed while loading",
+        Some("502") => "killed twice",
+        _ => panic!("asked for {model}: {response}"),
+    }
+}
