@@ -6,5 +6,9 @@ mod readme {}
 #[doc = include_str!("../../docs/recipes.md")]
 mod recipes {}
 
+#[cfg(feature = "tokio")]
+#[doc = include_str!("../../docs/services.md")]
+mod services {}
+
 #[doc = include_str!("../../docs/guarantees.md")]
 mod guarantees {}
