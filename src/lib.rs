@@ -62,6 +62,7 @@ mod reclaim;
 mod resource;
 mod tied;
 
+pub use gme::contested::Contested;
 pub use gme::enter::{Enter, EnterExclusive, EnterExclusiveOwned, EnterOwned};
 pub use gme::guard::{ExclusiveGuard, Guard, OwnedExclusiveGuard, OwnedGuard};
 pub use gme::lock::Gme;

@@ -140,6 +140,13 @@ fn script(nth: usize, interfere: fn(&Arc<Gme<Key>>, &Keys)) -> bool {
     // Only clones stay, so the session has no leader.
     let mut inside = Vec::from_iter(entered.iter().flatten().flatten().cloned());
     drop(entered);
+    let listening = inside.first().cloned();
+    let mut listeners = Vec::from_iter((listening.iter().cycle().take(3)).filter_map(|guard| {
+        let (mut future, wakes) = (guard.contested(), Wakes::new());
+        let mut poll = || shielded(|| poll_with(&mut future, &hooked(&wakes)).is_pending());
+        (0..2).all(|_| poll() == Some(true)).then_some((future, wakes))
+    }));
+    listeners.truncate(2);
     let mut line = Vec::new();
     for session in "BACBDCDE".chars() {
         let (mut future, wakes) = (gme.enter(keys.of(session)), Wakes::new());
@@ -150,6 +157,9 @@ fn script(nth: usize, interfere: fn(&Arc<Gme<Key>>, &Keys)) -> bool {
         });
         line.extend(waits.then_some((session, future, wakes)));
     }
+    assert!(listeners.iter().all(|(_, wakes)| wakes.count() == 1), "not woken at call {nth}");
+    drop(listeners);
+    drop(listening);
     // Uncovers the current session's group, and empties another.
     line.retain(|(session, ..)| !"BD".contains(*session));
 
@@ -165,7 +175,18 @@ fn script(nth: usize, interfere: fn(&Arc<Gme<Key>>, &Keys)) -> bool {
     }
     assert!(line.is_empty(), "waiters stranded by call {nth}");
     drop((line, inside));
-    assert!(gme.try_enter_exclusive().is_some());
+
+    let alone = gme.try_enter_exclusive().unwrap();
+    let [mut f, mut g] = ['F', 'G'].map(|it| shielded(|| waiting(gme.enter(keys.of(it)))));
+    drop(alone.downgrade(keys.of('G')));
+    // G comes second only if the downgrade could not find its group.
+    for _ in 0..2 {
+        for task in [&mut g, &mut f] {
+            drop(task.take_if(|task| task.is_woken()).as_mut().map(admitted));
+        }
+    }
+    assert!(f.is_none() && g.is_none(), "waiters stranded by call {nth}");
+    drop((f, g));
     drop(gme);
     assert_eq!(keys.alive(), 0, "at call {nth}");
     calls.get() > nth
@@ -405,6 +426,43 @@ fn a_slow_comparison_holds_up_nobody_and_keeps_its_key() {
     });
     assert!(led, "the session it compared with is long over");
     assert_eq!(first.alive(), 0);
+}
+
+#[test]
+fn a_slow_waker_of_contested_holds_up_nobody() {
+    let gme = Gme::new();
+    let a = at_once(gme.enter('A'));
+    let mut slow = a.contested();
+    assert_pending!(poll_with(&mut slow, &hooked(&Wakes::new())));
+    let meanwhile = || {
+        at_once(a.contested());
+        drop(slow);
+        drop(waiting(gme.enter('C')));
+        assert_eq!(gme.waiting(), 1);
+    };
+    let mut b = while_stalled_in(Call::Wake, || waiting(gme.enter('B')), meanwhile);
+    drop(a);
+    drop(admitted(&mut b));
+}
+
+#[test]
+fn a_waker_of_contested_cannot_block_on_its_own_guard() {
+    let gme = Arc::new(Gme::new());
+    let a = at_once(gme.enter('A'));
+    for replace in [false, true] {
+        let mut contested = a.contested();
+        assert_pending!(poll_with(&mut contested, &hooked(&Wakes::new())));
+        let (other, refused) = (gme.clone(), Rc::new(Cell::new(false)));
+        let outcome = Rc::clone(&refused);
+        once(Call::DropWaker, move || {
+            outcome.set(catch_unwind(|| drop(other.blocking_enter('B'))).is_err());
+        });
+        if replace {
+            assert_pending!(Wakes::new().poll(&mut contested));
+        }
+        drop(contested);
+        assert!(refused.get());
+    }
 }
 
 #[test]

@@ -27,6 +27,8 @@ const_assert!(size_of::<Gme<[u64; 32]>>() <= 16);
 macro_rules! assert_thread_safety {
     ($($name:ident $(<$life:lifetime>)?),*) => {$(
         assert_impl_all!($name<$($life,)? String>: Send, Sync, std::fmt::Debug);
+        assert_impl_all!($name<$($life,)? String>: UnwindSafe, RefUnwindSafe);
+        assert_not_impl_any!($name<$($life,)? Cell<u8>>: UnwindSafe, RefUnwindSafe);
         assert_impl_all!($name<$($life,)? PhantomPinned>: Unpin);
         assert_not_impl_any!($name<$($life,)? Rc<u8>>: Send, Sync);
         assert_not_impl_any!($name<$($life,)? Cell<u8>>: Send, Sync);
@@ -37,6 +39,7 @@ macro_rules! assert_thread_safety {
 
 assert_thread_safety!(Enter<'static>, EnterOwned, EnterExclusive<'static>, EnterExclusiveOwned);
 assert_thread_safety!(Guard<'static>, OwnedGuard, ExclusiveGuard<'static>, OwnedExclusiveGuard);
+assert_thread_safety!(Contested<'static>);
 assert_not_impl_any!(ExclusiveGuard<'static, u8>: Clone);
 assert_not_impl_any!(OwnedExclusiveGuard<u8>: Clone);
 
@@ -115,6 +118,32 @@ fn futures_are_fused() {
     assert!(wakes.poll(&mut future).is_pending() && !future.is_terminated());
     drop(a);
     assert!(wakes.poll(&mut future).is_ready() && future.is_terminated());
+}
+
+#[test]
+fn every_guard_can_await_contested() {
+    fn check(gme: &Gme<char>, mut contested: Contested<'_, char>) {
+        let wakes = Wakes::new();
+        assert!(wakes.poll(&mut contested).is_pending() && !contested.is_terminated());
+        assert_eq!(gme.waiting(), 0);
+        let _b = waiting(gme.enter('B'));
+        assert_eq!(wakes.count(), 1);
+        assert!(wakes.poll(&mut contested).is_ready() && contested.is_terminated());
+    }
+
+    let gme = Arc::new(Gme::new());
+    check(&gme, gme.blocking_enter('A').contested());
+    check(&gme, gme.clone().blocking_enter_owned('A').contested());
+    check(&gme, gme.blocking_enter_exclusive().contested());
+    check(&gme, gme.clone().blocking_enter_exclusive_owned().contested());
+}
+
+#[test]
+fn a_guard_can_be_moved_into_catch_unwind() {
+    let gme = Gme::new();
+    let guard = gme.blocking_enter('A');
+    assert!(std::panic::catch_unwind(move || assert_eq!(*guard.session(), 'B')).is_err());
+    assert_eq!(gme.holders(), 0);
 }
 
 #[test]

@@ -26,6 +26,7 @@ fn memory_follows_the_live_waiters() {
     warm_passages_allocate_nothing();
     a_million_timeouts_leave_nothing();
     cancellations_behind_a_waiter_leave_nothing();
+    dropped_contested_futures_leave_nothing();
     sessions_that_pass_through_a_short_line_leave_nothing();
     a_burst_is_given_back();
     finished_threads_are_given_back();
@@ -49,6 +50,25 @@ fn warm_passages_allocate_nothing() {
     };
     passages();
     assert_eq!(heap::allocations(passages), 0);
+}
+
+fn dropped_contested_futures_leave_nothing() {
+    let gme = Gme::new();
+    let holder = gme.blocking_enter(0);
+    let mut kept = waiting(holder.contested());
+    let wakes = Wakes::new();
+    let listen = || {
+        let mut contested = holder.contested();
+        assert_pending!(wakes.poll(&mut contested));
+        contested
+    };
+    let growth = heap::growth(|| {
+        (0..1_000_000).for_each(|_| drop(listen()));
+        drop(Vec::from_iter((0..10_000).map(|_| listen())));
+    });
+    assert!(growth < FLAT && wakes.stored() == 0, "{growth} bytes");
+    let _waiter = waiting(gme.enter(1));
+    assert!(kept.is_woken() && kept.poll().is_ready() && wakes.count() == 0);
 }
 
 fn a_million_timeouts_leave_nothing() {

@@ -9,7 +9,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Poll;
 
-use async_gme::{Gme, OwnedGuard};
+use async_gme::{Gme, OwnedExclusiveGuard, OwnedGuard};
 use common::Wakes;
 
 /// `None` is an exclusive request.
@@ -45,6 +45,15 @@ impl Model {
         }
     }
 
+    fn downgrade(&mut self, id: Id, session: Session) {
+        self.current = session;
+        assert_eq!(self.inside, [(id, true)].into());
+        let group = self.line.iter().position(|group| group.0 == session);
+        if let Some((_, members)) = group.and_then(|at| self.line.remove(at)) {
+            self.inside.extend(members.into_iter().map(|id| (id, false)));
+        }
+    }
+
     /// Rules 5 to 7.
     fn remove(&mut self, id: Id) {
         self.inside.remove(&id);
@@ -63,6 +72,7 @@ impl Model {
 }
 
 /// A key that shares its hash with others. With an `Arc` for `D`, it needs dropping and is counted.
+#[derive(Clone)]
 struct Key<D>(u32, D);
 
 impl<D> PartialEq for Key<D> {
@@ -82,9 +92,26 @@ impl<D> Hash for Key<D> {
 /// Either kind of guard.
 type Held = Box<dyn Any>;
 
+/// A holder that awaits `contested`, and then yields its guard.
+struct Listening {
+    future: Pin<Box<dyn Future<Output = Held>>>,
+    wakes: Arc<Wakes>,
+    /// Whether anybody has been in line since the last poll.
+    is_due: bool,
+}
+
+async fn contested<D: 'static>(held: Held) -> Held {
+    match held.downcast_ref::<OwnedGuard<Key<D>>>() {
+        Some(guard) => guard.contested().await,
+        None => held.downcast_ref::<OwnedExclusiveGuard<Key<D>>>().unwrap().contested().await,
+    }
+    held
+}
+
 enum Actor {
     Waiting(Pin<Box<dyn Future<Output = Held>>>, Arc<Wakes>),
     Holding(Held),
+    Listening(Listening),
 }
 
 struct Run<D> {
@@ -134,6 +161,14 @@ impl<D: Clone + 'static> Run<D> {
                     self.actors.insert(id, Actor::Holding(held));
                 }
             }
+            Actor::Listening(Listening { future, wakes, is_due }) => {
+                (*wakes, *is_due) = (Wakes::new(), false);
+                let poll = wakes.poll(future);
+                assert_eq!(poll.is_ready(), !self.model.line.is_empty());
+                if let Poll::Ready(held) = poll {
+                    self.actors.insert(id, Actor::Holding(held));
+                }
+            }
             Actor::Holding(held) => {
                 if let Some(clone) = held.downcast_ref::<OwnedGuard<Key<D>>>().cloned() {
                     self.model.inside.insert(clone_id, false);
@@ -143,18 +178,45 @@ impl<D: Clone + 'static> Run<D> {
         }
     }
 
+    /// Downgrades an exclusive holder if there is a `session`. Otherwise the holder starts to listen.
+    fn downgrade_or_listen(&mut self, id: Id, session: Session) {
+        match (self.actors.remove(&id).unwrap(), session) {
+            (Actor::Holding(held), Some(name)) if self.model.current.is_none() => {
+                let alone = held.downcast::<OwnedExclusiveGuard<Key<D>>>().unwrap();
+                self.actors.insert(id, Actor::Holding(Box::new(alone.downgrade(self.key(name)))));
+                self.model.downgrade(id, session);
+            }
+            (Actor::Holding(held), _) => {
+                let (future, wakes) = (Box::pin(contested::<D>(held)), Wakes::new());
+                self.actors
+                    .insert(id, Actor::Listening(Listening { future, wakes, is_due: false }));
+                self.poll_or_clone(id, id);
+            }
+            (actor, _) => {
+                self.actors.insert(id, actor);
+                self.poll_or_clone(id, usize::MAX);
+            }
+        }
+    }
+
     fn remove(&mut self, id: Id) {
         self.actors.remove(&id);
         self.model.remove(id);
     }
 
-    fn compare(&self) {
+    fn compare(&mut self) {
         let waiting: usize = self.model.line.iter().map(|(_, members)| members.len()).sum();
         assert_eq!(self.gme.waiting(), waiting);
-        for (id, actor) in &self.actors {
+        assert_eq!(self.gme.holders(), self.model.inside.len());
+        assert_eq!(self.gme.current().map(|key| key.0), self.model.current);
+        for (id, actor) in &mut self.actors {
             let leads = self.model.inside.get(id);
             match actor {
                 Actor::Waiting(_, wakes) => assert_eq!(wakes.count(), usize::from(leads.is_some())),
+                Actor::Listening(Listening { wakes, is_due, .. }) => {
+                    *is_due |= waiting > 0;
+                    assert_eq!(wakes.count(), usize::from(*is_due));
+                }
                 Actor::Holding(held) => {
                     let Some(guard) = held.downcast_ref::<OwnedGuard<Key<D>>>() else { continue };
                     assert_eq!(Some(guard.session().0), self.model.current);
@@ -186,12 +248,13 @@ fn run_with<D: Clone + 'static>(cargo: D, seed: u64, steps: usize, sessions: u32
         let grow = run.actors.len() <= rng.usize(..2 * limit);
         let anybody = rng.choice(run.actors.keys().copied());
         let holder = rng.choice(run.model.inside.keys().copied());
-        match (rng.u8(..10), anybody, holder) {
+        match (rng.u8(..12), anybody, holder) {
             (0, ..) => run.try_enter(id, session),
             (1, Some(anybody), _) => run.poll_or_clone(anybody, id),
             (2, _, Some(holder)) => run.poll_or_clone(holder, id),
             (3..7, Some(anybody), _) if !grow => run.remove(anybody),
-            (7.., _, Some(holder)) if !grow => run.remove(holder),
+            (7..10, _, Some(holder)) if !grow => run.remove(holder),
+            (10.., _, Some(holder)) => run.downgrade_or_listen(holder, session),
             _ => run.enter(id, session),
         }
         run.compare();

@@ -13,7 +13,7 @@ use crate::gme::blocking;
 use crate::gme::guard::{OwnedExclusiveGuard, OwnedGuard};
 use crate::gme::lock::Gme;
 
-pub(super) trait Key: From<char> + Eq + Hash + Send + Sync + 'static {}
+pub(super) trait Key: From<char> + Clone + Eq + Hash + Send + Sync + 'static {}
 
 impl Key for char {}
 impl Key for Counted {}
@@ -31,6 +31,12 @@ impl From<char> for Counted {
     fn from(name: char) -> Self {
         LIVE_KEYS.set(LIVE_KEYS.get() + 1);
         Counted(name)
+    }
+}
+
+impl Clone for Counted {
+    fn clone(&self) -> Self {
+        self.0.into()
     }
 }
 
@@ -118,14 +124,19 @@ impl<K> Clone for Room<K> {
 
 enum AnyGuard<K> {
     Shared(OwnedGuard<K>),
-    Exclusive(#[expect(dead_code, reason = "held for its drop")] OwnedExclusiveGuard<K>),
+    Exclusive(OwnedExclusiveGuard<K>),
 }
 
 /// A guard whose exclusion is checked.
 pub(super) struct Inside<K> {
+    /// First, so that the visit ends before the guard is dropped.
+    visit: OpenVisit,
+    guard: AnyGuard<K>,
+}
+
+struct OpenVisit {
     visits: Arc<Mutex<Visits>>,
     number: usize,
-    guard: AnyGuard<K>,
 }
 
 impl<K: Key> Room<K> {
@@ -174,7 +185,7 @@ impl<K: Key> Room<K> {
 
     /// Checks that nobody is inside or in line, and that no `CONFLICT` is left.
     pub(super) fn assert_idle(&self) {
-        assert_eq!(self.gme.waiting(), 0);
+        assert_eq!((self.gme.waiting(), self.gme.holders()), (0, 0));
         drop(self.hold(ALONE));
     }
 }
@@ -190,14 +201,40 @@ impl<K: Key> Inside<K> {
             other.data.with(|_| ());
         }
         all.push(Visit { session, inside: true, data: UnsafeCell::new(()) });
-        Inside { visits: Arc::clone(visits), number: all.len() - 1, guard }
+        Inside { visit: OpenVisit { visits: Arc::clone(visits), number: all.len() - 1 }, guard }
     }
 
     /// `None` for an exclusive guard.
     pub(super) fn share(&self) -> Option<Self> {
         let AnyGuard::Shared(guard) = &self.guard else { return None };
-        let session = self.visits.lock().unwrap()[self.number].session;
-        Some(Inside::new(&self.visits, session, AnyGuard::Shared(guard.clone())))
+        Some(Inside::new(&self.visit.visits, self.session(), AnyGuard::Shared(guard.clone())))
+    }
+
+    pub(super) fn session(&self) -> char {
+        self.visit.visits.lock().unwrap()[self.visit.number].session
+    }
+
+    /// A shared guard stays as it is.
+    pub(super) fn downgrade(self, session: char) -> Self {
+        let AnyGuard::Exclusive(alone) = self.guard else { return self };
+        let visits = Arc::clone(&self.visit.visits);
+        drop(self.visit);
+        Inside::new(&visits, session, AnyGuard::Shared(alone.downgrade(session.into())))
+    }
+
+    /// A task that awaits `contested`, and then yields this guard. It has been polled once.
+    pub(super) fn listen(self) -> Task<K> {
+        let future = Box::pin(async move {
+            let inside = self;
+            match &inside.guard {
+                AnyGuard::Shared(guard) => guard.contested().await,
+                AnyGuard::Exclusive(guard) => guard.contested().await,
+            }
+            inside
+        });
+        let mut task = Task { future, wakes: Arc::default(), inside: None };
+        task.poll();
+        task
     }
 
     #[cfg(gme_loom)]
@@ -206,7 +243,7 @@ impl<K: Key> Inside<K> {
     }
 }
 
-impl<K> Drop for Inside<K> {
+impl Drop for OpenVisit {
     fn drop(&mut self) {
         if let Ok(mut visits) = self.visits.lock() {
             let visit = &mut visits[self.number];

@@ -6,9 +6,9 @@ use shuttle::rand::{Rng, thread_rng};
 use shuttle::scheduler::{PctScheduler, RandomScheduler, Scheduler};
 use shuttle::{Config, Runner};
 
-use super::harness::{ALONE, Counted, Key, Room, execution, serve, spawn, spawn_fresh};
+use super::harness::{ALONE, Counted, Inside, Key, Room, execution, serve, spawn, spawn_fresh};
 
-/// One thread's entries, clones and cancellations.
+/// One thread's entries, downgrades, clones, listeners and cancellations.
 fn act<K: Key>(room: &Room<K>, seed: u64) {
     let mut rng = fastrand::Rng::with_seed(seed);
     for _ in 0..rng.usize(1..=3) {
@@ -25,6 +25,17 @@ fn act<K: Key>(room: &Room<K>, seed: u64) {
                 task.inside.take()
             }
         };
+        let mut inside =
+            inside.map(|it| if rng.bool() { it.downgrade(rng.char('A'..='C')) } else { it });
+        if let Some(session) = inside.as_ref().filter(|_| rng.u8(..4) == 0).map(Inside::session) {
+            assert!(room.gme.holders() > 0);
+            assert!(room.gme.current() == (session != ALONE).then(|| session.into()));
+            let mut listener = inside.take().unwrap().listen();
+            listener.poll();
+            inside = listener.inside.take();
+        } else if rng.u8(..8) == 0 {
+            drop(room.gme.current());
+        }
         let clone = inside.as_ref().filter(|_| rng.bool()).and_then(|inside| inside.share());
         drop(inside);
         drop(clone);
@@ -66,12 +77,37 @@ fn scenario_without_parking<K: Key>() {
     });
 }
 
+/// The holders leave only once `contested` has woken them, and one waiter does not cancel.
+fn scenario_of_making_way<K: Key>() {
+    let mut rng = fastrand::Rng::with_seed(thread_rng().r#gen());
+    execution(rng.usize(1..=2), true, || {
+        let room = Room::<K>::new();
+        let leader = room.hold('A');
+        let mut threads = Vec::from_iter((0..rng.usize(3..=6)).map(|_| {
+            let (room, holder, act) = (room.clone(), leader.share().unwrap(), rng.u8(..4));
+            spawn(move || match act {
+                0 => drop(holder.listen()),
+                1 => drop((holder, room.request('C'))),
+                _ => drop(holder.listen().wait()),
+            })
+        }));
+        drop(leader);
+        let other = room.clone();
+        threads.push(spawn(move || drop(other.enter('B'))));
+        for thread in threads {
+            thread.join();
+        }
+        room.assert_idle();
+    });
+}
+
 fn on_a_lock() {
-    match thread_rng().gen_range(0..4) {
+    match thread_rng().gen_range(0..5) {
         0 => scenario::<char>(),
         1 => scenario::<Counted>(),
         2 => scenario_without_parking::<char>(),
-        _ => scenario_without_parking::<Counted>(),
+        3 => scenario_without_parking::<Counted>(),
+        _ => scenario_of_making_way::<char>(),
     }
 }
 

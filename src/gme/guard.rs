@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
+use super::contested::Contested;
 use super::lock::Gme;
 use super::raw::RawGuard;
 
@@ -58,6 +59,40 @@ pub struct ExclusiveGuard<'a, S>(pub(crate) RawGuard<S, &'a Gme<S>>);
 #[clippy::has_significant_drop]
 pub struct OwnedExclusiveGuard<S>(pub(crate) RawGuard<S, Arc<Gme<S>>>);
 
+impl<'a, S> ExclusiveGuard<'a, S> {
+    /// Starts `session` with the caller as its leader, and lets nobody in between.
+    ///
+    /// The requests that are waiting for `session` are admitted with it as followers, wherever
+    /// their group stood in line. It never waits.
+    ///
+    /// ```
+    /// let gme = async_gme::Gme::new();
+    /// let repairs = gme.blocking_enter_exclusive();
+    /// let [mut rock, mut jazz] = ["rock", "jazz"].map(|disc| tokio_test::task::spawn(gme.enter(disc)));
+    /// assert!(rock.poll().is_pending() && jazz.poll().is_pending());
+    ///
+    /// let guard = repairs.downgrade("jazz");
+    /// assert!(guard.is_leader());
+    /// assert!(rock.poll().is_pending() && jazz.poll().is_ready());
+    /// ```
+    pub fn downgrade(self, session: S) -> Guard<'a, S> {
+        Guard(self.0.downgrade(session))
+    }
+}
+
+impl<S> OwnedExclusiveGuard<S> {
+    /// Like [`ExclusiveGuard::downgrade`], for a guard that keeps the lock alive.
+    ///
+    /// ```
+    /// let gme = std::sync::Arc::new(async_gme::Gme::new());
+    /// let _jazz = gme.clone().blocking_enter_exclusive_owned().downgrade("jazz");
+    /// assert!(gme.try_enter("jazz").is_some());
+    /// ```
+    pub fn downgrade(self, session: S) -> OwnedGuard<S> {
+        OwnedGuard(self.0.downgrade(session))
+    }
+}
+
 macro_rules! session_guard {
     ($name:ident $(<$life:lifetime>)?) => {
         impl<S> $name<$($life,)? S> {
@@ -102,6 +137,32 @@ macro_rules! session_guard {
             pub fn is_contested(&self) -> bool {
                 self.0.is_contested()
             }
+
+            /// Waits until somebody is in line, so that a holder can make way without polling
+            /// [`is_contested`](Self::is_contested).
+            ///
+            /// Any number of holders may await it, and it does not count as waiting. If the line has
+            /// emptied again by the time the future is polled, it waits on.
+            ///
+            /// # Cancel safety
+            ///
+            /// Dropping the future has no effect on the lock, and leaves nothing behind.
+            ///
+            /// ```
+            /// # futures::executor::block_on(async {
+            /// let gme = async_gme::Gme::new();
+            /// let jazz = gme.enter("jazz").await;
+            /// let make_way = async move {
+            ///     jazz.contested().await;
+            ///     drop(jazz);
+            /// };
+            /// let ((), rock) = futures::join!(make_way, gme.enter("rock"));
+            /// assert_eq!(*rock.session(), "rock");
+            /// # });
+            /// ```
+            pub fn contested(&self) -> Contested<'_, S> {
+                self.0.contested()
+            }
         }
 
         impl<S> Clone for $name<$($life,)? S> {
@@ -129,6 +190,11 @@ macro_rules! exclusive_guard {
             #[inline]
             pub fn is_contested(&self) -> bool {
                 self.0.is_contested()
+            }
+
+            /// Waits until somebody is in line, as in [`Guard::contested`], which has an example.
+            pub fn contested(&self) -> Contested<'_, S> {
+                self.0.contested()
             }
         }
 

@@ -107,6 +107,39 @@ impl<S> Gme<S> {
     pub fn waiting(&self) -> usize {
         self.core.waiting()
     }
+
+    /// The number of guards, and of admitted requests that have not been polled for theirs yet.
+    ///
+    /// ```
+    /// let gme = async_gme::Gme::new();
+    /// let jazz = gme.blocking_enter("jazz");
+    /// let clone = jazz.clone();
+    /// assert_eq!(gme.holders(), 2);
+    /// drop((jazz, clone));
+    /// assert_eq!(gme.holders(), 0);
+    /// ```
+    pub fn holders(&self) -> usize {
+        self.core.holders()
+    }
+
+    /// The current session of [admission rule](Gme#admission-rules) 2, which stays current while
+    /// the lock is idle. It is `None` before the first session, and from an exclusive entry until
+    /// the next session.
+    ///
+    /// ```
+    /// let gme = async_gme::Gme::new();
+    /// assert_eq!(gme.current(), None);
+    /// drop(gme.blocking_enter("jazz"));
+    /// assert_eq!(gme.current(), Some("jazz"));
+    /// drop(gme.blocking_enter_exclusive());
+    /// assert_eq!(gme.current(), None);
+    /// ```
+    pub fn current(&self) -> Option<S>
+    where
+        S: Clone,
+    {
+        self.core.current()
+    }
 }
 
 impl<S> Default for Gme<S> {

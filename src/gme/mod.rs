@@ -1,6 +1,7 @@
 //! The public lock: its futures, guards and blocking forms, and the core under them.
 
 pub(crate) mod blocking;
+pub(crate) mod contested;
 pub(crate) mod enter;
 mod entering;
 pub(crate) mod guard;

@@ -10,7 +10,7 @@ use std::mem::{ManuallyDrop, needs_drop};
 use std::ptr::{self, NonNull};
 use std::task::{Poll, Waker};
 
-use crate::line::{Line, Waiter};
+use crate::line::{Line, Listener, Waiter};
 use crate::list::{Exit, List, Permit};
 use crate::platform::reentry::{is_serving, while_serving};
 use crate::platform::sync::Ordering::{Acquire, Relaxed, Release};
@@ -18,7 +18,7 @@ use crate::platform::sync::{AtomicPtr, const_fn};
 
 pub(crate) struct Core<S> {
     list: List<S>,
-    /// Null until the first conflict, and fixed from then on.
+    /// Null until the first conflict or listener, and fixed from then on.
     line: AtomicPtr<Line<S>>,
     /// Owns keys, and is invariant in them.
     keys: PhantomData<(S, *mut S)>,
@@ -61,6 +61,17 @@ impl<S> Core<S> {
         self.line().map_or(0, Line::waiting)
     }
 
+    pub(crate) fn holders(&self) -> usize {
+        self.list.holders()
+    }
+
+    pub(crate) fn current(&self) -> Option<S>
+    where
+        S: Clone,
+    {
+        self.list.read_current(S::clone)
+    }
+
     /// The number of holders if the current session's key passes `test`, and otherwise zero. It
     /// drops no key, but may return one for the caller to drop.
     pub(crate) fn holders_if(&self, test: impl FnOnce(&S) -> bool) -> (usize, Option<S>) {
@@ -82,12 +93,21 @@ impl<S> Core<S> {
     fn hand_over(&self) {
         self.existing_line().settle(&self.list);
     }
-}
 
-impl<S: Eq + Hash> Core<S> {
     #[inline(never)]
-    fn announce(&self, key: Option<S>, waker: &Waker) -> Waiter<S> {
+    fn announce(&self, key: Option<S>, waker: &Waker) -> Waiter<S>
+    where
+        S: Eq + Hash,
+    {
         self.line().unwrap_or_else(|| self.open_line()).announce(&self.list, key, waker)
+    }
+
+    pub(super) fn listen(&self, waker: &Waker) -> Listener<S> {
+        self.line().unwrap_or_else(|| self.open_line()).listen(&self.list, waker)
+    }
+
+    pub(super) fn stop_listening(&self, listener: Listener<S>) {
+        listener.cancel(self.existing_line(), &self.list);
     }
 
     #[cold]
@@ -171,6 +191,19 @@ impl<S, L: LockRef<S>> RawGuard<S, L> {
         // While `guard` is a local, so that a refusal drops it.
         before.assert_room();
         Some(guard)
+    }
+
+    /// Turns the holder of an exclusive session into the leader of a session for `key`.
+    pub(super) fn downgrade(mut self, key: S) -> Self {
+        assert!(self.permit.key().is_none(), "only an exclusive guard is downgraded");
+        let core = self.lock.core();
+        // SAFETY: the permit is this lock's. Nobody joins an exclusive session, and the exclusive
+        // guards of this layer cannot be cloned, so it is the only one (L1).
+        let had_conflict = unsafe { core.list.downgrade(&mut self.permit, key) };
+        if had_conflict || core.waiting() > 0 {
+            core.existing_line().settle_after_downgrade(&core.list);
+        }
+        self
     }
 
     /// The same holder, with another kind of reference to its lock.

@@ -7,6 +7,7 @@
 //! Removed requests go to the caller's `to_drop` queue, because dropping one runs its key's `Drop`.
 
 use std::collections::VecDeque;
+use std::hash::RandomState;
 use std::{iter, mem};
 
 use hashbrown::HashTable;
@@ -77,20 +78,16 @@ impl<S> Groups<S> {
 
     /// Rule 4: adds the request to its session's group, or starts a group at the back.
     #[inline]
-    pub(super) fn push(
-        &mut self,
-        queued: QueuedRequest<S>,
-        same: impl Fn(&S, &S) -> bool,
-        to_drop: &mut Queue<S>,
-    ) {
+    pub(super) fn push(&mut self, queued: QueuedRequest<S>, to_drop: &mut Queue<S>) {
         let hash = queued.hash();
         self.requests += 1;
-        if let Some(key) = queued.key() {
+        if queued.key().is_some() {
             let mut left = None;
             for place in self.index.iter_hash_mut(hash).filter(|place| place.hash == hash) {
                 match self.order.get_mut(place.number.wrapping_sub(self.front)) {
                     None => left = Some(place),
-                    Some(group) if group.key().is_some_and(|theirs| same(theirs, key)) => {
+                    Some(group) if group.len == 0 => left = Some(place),
+                    Some(group) if group.key().is_some_and(|theirs| queued.is_for(theirs)) => {
                         self.requests -= group.trim(to_drop);
                         if group.len > 0 {
                             return group.push(queued);
@@ -145,6 +142,23 @@ impl<S> Groups<S> {
         self.front = self.front.wrapping_add(1);
         self.requests -= group.len;
         group.members
+    }
+
+    /// Where the group of `session` stands, counted from the front, and its size.
+    pub(super) fn find(&self, hasher: &RandomState, session: &S) -> Option<(usize, usize)> {
+        let hash = self.requests().next()?.ops().hash(hasher, session)?;
+        self.index.iter_hash(hash).filter(|place| place.hash == hash).find_map(|place| {
+            let at = place.number.wrapping_sub(self.front);
+            let group = self.order.get(at)?;
+            group.members.front()?.is_for(session).then_some((at, group.len))
+        })
+    }
+
+    /// Takes the members of a group that `find` has found. The empty group goes as a cancelled one does.
+    pub(super) fn take(&mut self, at: usize) -> Queue<S> {
+        let group = &mut self.order[at];
+        self.requests -= mem::take(&mut group.len);
+        mem::take(&mut group.members)
     }
 
     /// The front group's first member, cancelled or not.

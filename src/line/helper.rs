@@ -7,16 +7,24 @@ use super::pending_wakes::PendingWakes;
 use super::queue::Queue;
 use super::request::QueuedRequest;
 use super::round::Round;
-use super::shared::Line;
+use super::shared::{Filed, Line};
 use crate::list::List;
 use crate::platform::foreign::discard;
 use crate::platform::reentry::while_serving;
+use crate::platform::sync::Ordering::Release;
 
 impl<S> Line<S> {
     /// Sees to it that the head is settled against the line (W5).
     #[inline]
     pub(crate) fn settle(&self, list: &List<S>) {
         self.call_helper(list, None);
+    }
+
+    /// Like `settle`, and also admits the current session's group, wherever it stands.
+    pub(crate) fn settle_after_downgrade(&self, list: &List<S>) {
+        // Release: pairs with `Round::run`, which may take the flag before our call for a round.
+        self.downgraded.swap(true, Release);
+        self.settle(list);
     }
 
     #[inline(always)]
@@ -39,10 +47,10 @@ fn help<S>(line: &Line<S>, list: &List<S>, role: Role<'_, S>, batch: Queue<S>) {
         let mut next_helper = NextHelper::new();
         let mut next = Some((role, batch));
         while let Some((role, batch)) = next {
-            line.groups.with_mut(|groups| {
+            line.filed.with_mut(|filed| {
                 // SAFETY: we have the role (W3).
-                let groups = unsafe { &mut *groups };
-                Round { line, list, groups, pending: &mut pending }.run(batch);
+                let Filed { groups, listeners } = unsafe { &mut *filed };
+                Round { line, list, groups, listeners, pending: &mut pending }.run(batch);
                 if role.is_last_round() {
                     next_helper.shortlist(groups);
                 }

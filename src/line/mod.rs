@@ -9,14 +9,19 @@
 //!
 //! - **W1.** A request has one `QueuedRequest`, whose owner alone touches its key and queue link.
 //! - **W2.** A request's `below` is written only before it is pushed on the inbox.
-//! - **W3.** At most one thread has the helper's role, and only that thread touches the groups.
+//! - **W3.** At most one thread has the helper's role, and only that thread touches the groups and
+//!   the listeners.
 //! - **W4.** A request pushed during a helper's last round carries a reference for that helper.
 //! - **W5.** Every announcement, cancellation and last exit of a closed session is followed by a
-//!   round, or by the wake of a waiter that will run one when it is polled or dropped.
+//!   round, or by the wake of a waiter that will run one when it is polled or dropped. While
+//!   nobody waits, a listener may stay in the inbox until the next of these.
 
 mod groups;
 mod helper;
 pub(crate) mod inbox;
+mod key_ops;
+mod listener;
+mod listeners;
 mod next_helper;
 mod pending_wakes;
 mod queue;
@@ -26,5 +31,6 @@ mod shared;
 pub(crate) mod slot;
 mod waiter;
 
+pub(crate) use listener::Listener;
 pub(crate) use shared::Line;
 pub(crate) use waiter::Waiter;

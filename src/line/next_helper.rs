@@ -61,6 +61,9 @@ impl<S> NextHelper<S> {
         let end = if self.is_whole_line { self.candidates.len() } else { line_end };
         let mut asked = false;
         for (at, candidate) in (self.latest..).zip(&self.candidates[self.latest..end]) {
+            if candidate.slot.is_listener() {
+                continue;
+            }
             let Some(claim) = candidate.slot.ask_to_help() else { continue };
             // SAFETY: the claim is from this slot.
             self.waker = unsafe { candidate.slot.take_waker(claim) }.map(|waker| (waker, at));
@@ -74,6 +77,11 @@ impl<S> NextHelper<S> {
         }
         if line_end > self.latest {
             return work.resume();
+        }
+        // Nobody waits, so a listener can stay in the inbox for whoever comes next.
+        let listens = |it: &RequestRef<S>| it.slot.is_listener() && !it.slot.is_cancelled();
+        if self.candidates[line_end..].iter().any(listens) {
+            return None;
         }
         if let Some(mut cancelled) = work.clear() {
             to_drop.extend(iter::from_fn(|| cancelled.pop_front()));

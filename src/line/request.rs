@@ -1,10 +1,13 @@
 //! A waiting request, and the two kinds of handle on it: the counted [`RequestRef`], and the one
 //! [`QueuedRequest`] through which the line owns the key.
 
+use std::hash::Hash;
 use std::ops::Deref;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::ptr::{self, NonNull};
 use std::task::Waker;
 
+use super::key_ops::KeyOps;
 use super::slot::{ReadySlot, WakerClaim};
 use crate::platform::sync::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::platform::sync::{AtomicUsize, Canary, UnsafeCell};
@@ -28,6 +31,7 @@ struct QueueFields<S> {
     /// `None` for an exclusive request, and once the key has moved to a node.
     key: Option<S>,
     hash: u64,
+    ops: KeyOps<S>,
     /// Present from the admission until the wake.
     claim: Option<WakerClaim>,
     /// The next in the same queue.
@@ -42,6 +46,10 @@ pub(crate) struct RequestRef<S>(NonNull<Request<S>>);
 unsafe impl<S: Send + Sync> Send for RequestRef<S> {}
 // SAFETY: as above.
 unsafe impl<S: Send + Sync> Sync for RequestRef<S> {}
+
+// No panic leaves a request half changed.
+impl<S: RefUnwindSafe> UnwindSafe for RequestRef<S> {}
+impl<S: RefUnwindSafe> RefUnwindSafe for RequestRef<S> {}
 
 impl<S> RequestRef<S> {
     #[inline]
@@ -98,13 +106,26 @@ pub(crate) struct QueuedRequest<S>(RequestRef<S>);
 impl<S> QueuedRequest<S> {
     /// Also returns the waiter's reference.
     #[inline]
-    pub(crate) fn new(key: Option<S>, hash: u64, waker: Waker) -> (Self, RequestRef<S>) {
+    pub(crate) fn new(key: Option<S>, hash: u64, waker: Waker) -> (Self, RequestRef<S>)
+    where
+        S: Eq + Hash,
+    {
+        Self::alloc(key, hash, KeyOps::new(), ReadySlot::new(waker))
+    }
+
+    /// Also returns the listener's reference.
+    pub(crate) fn listener(waker: Waker) -> (Self, RequestRef<S>) {
+        Self::alloc(None, 0, KeyOps::unused(), ReadySlot::for_listener(waker))
+    }
+
+    #[inline(always)]
+    fn alloc(key: Option<S>, hash: u64, ops: KeyOps<S>, slot: ReadySlot) -> (Self, RequestRef<S>) {
         let request = Hazard::borrow().alloc(|| Request {
             canary: Canary::new(),
             references: AtomicUsize::new(2),
-            slot: ReadySlot::new(waker),
+            slot,
             below: UnsafeCell::new(ptr::null_mut()),
-            fields: UnsafeCell::new(QueueFields { key, hash, claim: None, next: None }),
+            fields: UnsafeCell::new(QueueFields { key, hash, ops, claim: None, next: None }),
         });
         (QueuedRequest(RequestRef(request)), RequestRef(request))
     }
@@ -156,6 +177,17 @@ impl<S> QueuedRequest<S> {
     #[inline]
     pub(crate) fn hash(&self) -> u64 {
         self.fields().hash
+    }
+
+    #[inline]
+    pub(super) fn ops(&self) -> &KeyOps<S> {
+        &self.fields().ops
+    }
+
+    /// Whether this is a request for `session`.
+    #[inline]
+    pub(crate) fn is_for(&self, session: &S) -> bool {
+        self.key().is_some_and(|key| self.ops().same(session, key))
     }
 
     #[inline]

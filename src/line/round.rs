@@ -2,19 +2,20 @@
 //! closes, reopens or ends the current session, as the first group requires.
 
 use super::groups::Groups;
+use super::listeners::Listeners;
 use super::pending_wakes::PendingWakes;
 use super::queue::Queue;
 use super::request::QueuedRequest;
 use super::shared::Line;
 use crate::list::{AppendOutcome, Head, List, Permits, RetiredKey, Snapshot};
-use crate::platform::foreign::contain;
-use crate::platform::sync::Ordering::Relaxed;
+use crate::platform::sync::Ordering::{Acquire, Relaxed};
 use crate::reclaim::Hazard;
 
 pub(super) struct Round<'a, S> {
     pub(super) line: &'a Line<S>,
     pub(super) list: &'a List<S>,
     pub(super) groups: &'a mut Groups<S>,
+    pub(super) listeners: &'a mut Listeners<S>,
     pub(super) pending: &'a mut PendingWakes<S>,
 }
 
@@ -34,9 +35,36 @@ impl<S> Round<'_, S> {
         while let Some(queued) = batch.pop_front() {
             self.file(queued, &mut hazard);
         }
+        // Acquire: pairs with `settle_after_downgrade`, for the new head.
+        if self.line.downgraded.load(Relaxed) && self.line.downgraded.swap(false, Acquire) {
+            self.with_head(&mut hazard, Self::admit_after_downgrade);
+        }
         self.groups.purge_if_due(self.line.waiting(), &mut self.pending.to_drop);
         while self.with_head(&mut hazard, Self::step) == Progress::Again {}
         self.groups.shrink_if_due();
+        if !self.listeners.is_empty() {
+            self.serve_listeners();
+        }
+    }
+
+    #[cold]
+    fn serve_listeners(&mut self) {
+        if self.groups.len() > 0 {
+            self.listeners.notify(self.pending);
+        }
+        self.listeners.purge_if_due(self.line.listening.load(Relaxed), &mut self.pending.to_drop);
+    }
+
+    /// Admits the current session's group as followers, wherever it stands.
+    #[cold]
+    fn admit_after_downgrade(&mut self, head: Option<Head<'_, S>>) {
+        let Some(mut head) = head else { return };
+        let found = head.read_key(|session| self.groups.find(&self.line.hasher, session?));
+        let Some((at, size)) = found.flatten() else { return };
+        if let Some(permits) = head.join_for_others(size) {
+            let members = self.groups.take(at);
+            self.admit(members, permits);
+        }
     }
 
     /// Runs `look` on the head, or on `None` if that moved just now. It cannot keep moving while
@@ -54,28 +82,23 @@ impl<S> Round<'_, S> {
         result
     }
 
-    /// Keys whose comparison panics count as different. That costs concurrency, never exclusion.
-    #[inline]
-    fn same(&self) -> impl Fn(&S, &S) -> bool + Copy + use<S> {
-        let eq = self.line.eq;
-        move |a, b| contain(|| eq(a, b)).unwrap_or(false)
-    }
-
     #[inline]
     fn file(&mut self, queued: QueuedRequest<S>, hazard: &mut Hazard) {
         if queued.is_cancelled() {
             return self.pending.to_drop.push_back(queued);
         }
-        let same = self.same();
+        if queued.request().slot.is_listener() {
+            return self.listeners.push(queued);
+        }
         // Rule 2 once more: the request's session may have begun since it looked.
         let permits = self.with_head(hazard, |_, head| {
             let mut head = head?;
-            let joins = head.state().has_leader()
-                && queued.key().is_some_and(|key| head.session_is(|current| same(current, key)));
+            let joins =
+                head.state().has_leader() && head.session_is(|current| queued.is_for(current));
             joins.then(|| head.join_for_others(1))?
         });
         match permits {
-            None => self.groups.push(queued, same, &mut self.pending.to_drop),
+            None => self.groups.push(queued, &mut self.pending.to_drop),
             Some(permits) => {
                 let mut alone = Queue::default();
                 alone.push_back(queued);
@@ -86,7 +109,6 @@ impl<S> Round<'_, S> {
 
     #[inline]
     fn step(&mut self, head: Option<Head<'_, S>>) -> Progress {
-        let same = self.same();
         let first = self.groups.first(&mut self.pending.to_drop);
         let (mut head, (oldest, size)) = match (head, first) {
             (Some(head), Some(first)) => (head, first),
@@ -101,7 +123,7 @@ impl<S> Round<'_, S> {
         };
 
         // Rule 7: the current session's group has come to the front.
-        if oldest.key().is_some_and(|key| head.session_is(|current| same(current, key))) {
+        if head.session_is(|current| oldest.is_for(current)) {
             if let Some(permits) = head.join_for_others(size) {
                 let members = self.groups.pop();
                 self.admit(members, permits);

@@ -1,37 +1,45 @@
 //! The data that a lock's waiters and its helper share.
 
-use std::hash::{Hash, RandomState};
+use std::hash::RandomState;
 
 use super::groups::Groups;
 use super::inbox::Inbox;
+use super::listeners::Listeners;
 use crate::platform::sync::Ordering::Relaxed;
-use crate::platform::sync::{AtomicUsize, UnsafeCell};
+use crate::platform::sync::{AtomicBool, AtomicUsize, UnsafeCell};
 
 /// A line is always used with the same list.
 pub(crate) struct Line<S> {
     pub(super) inbox: Inbox<S>,
     /// Requests made, and neither admitted nor cancelled. Exclusion does not rest on it.
     pub(super) waiting: AtomicUsize,
-    pub(super) groups: UnsafeCell<Groups<S>>,
+    /// Listeners made and not cancelled.
+    pub(super) listening: AtomicUsize,
+    /// Set by a downgrade before it calls the helper, and cleared by the helper.
+    pub(super) downgraded: AtomicBool,
+    pub(super) filed: UnsafeCell<Filed<S>>,
     /// std's, since sessions may be named by a service's clients.
     pub(super) hasher: RandomState,
-    /// Kept here so that dropping a guard needs no bounds on `S`.
-    pub(super) eq: fn(&S, &S) -> bool,
 }
 
-impl<S: Eq + Hash> Line<S> {
+/// What the helper has taken out of the inbox, and alone may touch (W3).
+pub(super) struct Filed<S> {
+    pub(super) groups: Groups<S>,
+    pub(super) listeners: Listeners<S>,
+}
+
+impl<S> Line<S> {
     pub(crate) fn new() -> Self {
         Line {
             inbox: Inbox::new(),
             waiting: AtomicUsize::new(0),
-            groups: UnsafeCell::new(Groups::new()),
+            listening: AtomicUsize::new(0),
+            downgraded: AtomicBool::new(false),
+            filed: UnsafeCell::new(Filed { groups: Groups::new(), listeners: Listeners::new() }),
             hasher: RandomState::new(),
-            eq: S::eq,
         }
     }
-}
 
-impl<S> Line<S> {
     #[inline]
     pub(crate) fn waiting(&self) -> usize {
         self.waiting.load(Relaxed)

@@ -7,6 +7,7 @@
 //! | `CANCELLED` | the waiter | the future is gone; if `ADMITTED` came first, it exits |
 //! | `HELP_WANTED` | a departing helper; cleared by the waiter | the waiter is to take up the helper's work |
 //! | `WAKER_PANICKED` | a departing helper | a wake that asked for help has panicked, so the waiter may never be polled |
+//! | `LISTENER` | the request's maker | the request is a listener: `ADMITTED` only notifies it, and it is never asked to help |
 //! | `CLAIMED` | every other transition | whoever set it first owns the first waker |
 //!
 //! The first waker lies in the slot and is taken once. Any later one is boxed and changes hands by
@@ -25,6 +26,7 @@ const CANCELLED: usize = 4;
 const HELP_WANTED: usize = 8;
 const CLAIMED: usize = 16;
 const WAKER_PANICKED: usize = 32;
+const LISTENER: usize = 64;
 
 pub(crate) struct ReadySlot {
     flags: AtomicUsize,
@@ -69,8 +71,17 @@ fn admission(flags: usize) -> Option<Admission> {
 impl ReadySlot {
     #[inline]
     pub(crate) fn new(waker: Waker) -> Self {
+        Self::with_flags(0, waker)
+    }
+
+    pub(crate) fn for_listener(waker: Waker) -> Self {
+        Self::with_flags(LISTENER, waker)
+    }
+
+    #[inline]
+    fn with_flags(flags: usize, waker: Waker) -> Self {
         ReadySlot {
-            flags: AtomicUsize::new(0),
+            flags: AtomicUsize::new(flags),
             first: UnsafeCell::new(Some(waker)),
             later: AtomicPtr::new(ptr::null_mut()),
         }
@@ -80,6 +91,11 @@ impl ReadySlot {
     pub(crate) fn is_cancelled(&self) -> bool {
         // A stale answer is corrected by the round that the cancellation asks for.
         self.flags.load(Relaxed) & CANCELLED != 0
+    }
+
+    #[inline]
+    pub(crate) fn is_listener(&self) -> bool {
+        self.flags.load(Relaxed) & LISTENER != 0
     }
 
     #[inline]

@@ -60,10 +60,23 @@ impl<'a, S> Head<'a, S> {
         self.node(|node, _| node.state.load())
     }
 
+    /// The number of holders, or `None` if the head has moved on, since a downgrade takes one along.
+    pub(super) fn holders(&mut self) -> Option<usize> {
+        let state = self.node(|node, _| node.state.load_with_link());
+        let moved = state.is_adjourned() && self.finish_append(state);
+        (!moved).then(|| state.holders())
+    }
+
     /// Whether this is a shared session whose key passes `test`.
     #[inline]
     pub(crate) fn session_is(&mut self, test: impl FnOnce(&S) -> bool) -> bool {
-        self.node(|node, head| node.key_is(test, head.retired_key))
+        self.read_key(|key| key.is_some_and(test)).unwrap_or(false)
+    }
+
+    /// Calls `read` on the key, unless the head has moved on and the key is gone.
+    #[inline]
+    pub(crate) fn read_key<R>(&mut self, read: impl FnOnce(Option<&S>) -> R) -> Option<R> {
+        self.node(|node, head| node.read_key(read, head.retired_key))
     }
 
     /// Counts followers in, unless the session has adjourned. Also returns the state before.
@@ -86,7 +99,7 @@ impl<'a, S> Head<'a, S> {
         self.node(|node, _| node.state.set_conflict())
     }
 
-    /// For the helper only (L4), which is why the flags cannot change between the look and the write.
+    /// For the helper only (L4), which is why the flag cannot be cleared between the look and the write.
     pub(crate) fn withdraw_conflict(&mut self) {
         let state = self.state();
         // Nothing reads an adjourned node's `CONFLICT`. It stays only so that the states are few.
@@ -128,6 +141,23 @@ impl<'a, S> Head<'a, S> {
                 AppendOutcome::HeadMoved
             }
         }
+    }
+
+    /// Appends a session for `key`, and moves the one holder of this exclusive session there as its
+    /// leader. Also returns this session's last state.
+    ///
+    /// # Safety
+    /// The caller is that holder, and does not use its old permit again.
+    pub(super) unsafe fn downgrade(&mut self, key: S) -> (Permits<S>, Snapshot) {
+        let unlinked = UnlinkedNode::new(&mut Some(key), 1, false, self.hazard);
+        // The link comes first, so that whoever finds the session adjourned can only finish this append.
+        let Ok(new) = self.node(|node, _| unlinked.link(&node.next)) else {
+            unreachable!("nobody else appends to a session with a holder (L1)")
+        };
+        let last = self.node(|node, _| node.state.adjourn_for_downgrade());
+        self.advance(new);
+        // SAFETY: the node is the head now, and counts one holder.
+        (unsafe { Permits::new(new, 1, true) }, last)
     }
 
     /// Moves the head past this node if anybody has appended to it, and says whether one has.

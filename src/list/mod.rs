@@ -6,12 +6,13 @@
 //! Invariants, cited by number in `SAFETY` comments:
 //!
 //! - **L1.** A node gets a successor only once it has adjourned, and adjourns only at size zero.
-//!   So every holder is counted in the head, and the head stays while one is.
+//!   So every holder is counted in the head, and the head stays while one is. The exception is a
+//!   downgrade, in which a node's only holder appends the successor and moves there itself.
 //! - **L2.** A node is retired once, by whoever moves the head past it.
 //! - **L3.** A published node's key is moved out only after retirement, by its last pin, and only
 //!   if it needs dropping. Holders (L1) and pinned readers may therefore read it.
 //! - **L4.** Only the helper sets or withdraws `CONFLICT` on a session that has not adjourned, and
-//!   only the helper adjourns a session that has it.
+//!   only the helper or a downgrade adjourns a session that has it.
 
 mod head;
 mod node;
@@ -119,6 +120,41 @@ impl<S> List<S> {
         let holders =
             head.and_then(|mut head| head.session_is(test).then(|| head.state().holders()));
         (holders.unwrap_or(0), retired_key.take())
+    }
+
+    pub(crate) fn holders(&self) -> usize {
+        self.inspect(|head| head.holders()).unwrap_or(0)
+    }
+
+    /// Calls `read` on the key of the current session, if that is a shared one.
+    pub(crate) fn read_current<R>(&self, read: impl Fn(&S) -> R) -> Option<R> {
+        self.inspect(|head| head.read_key(|key| key.map(&read)))?
+    }
+
+    /// Calls `look` on the head, if the list has one, and again whenever it finds that the head has
+    /// moved on and returns `None`.
+    fn inspect<R>(&self, look: impl Fn(&mut Head<'_, S>) -> Option<R>) -> Option<R> {
+        let mut found = None;
+        while found.is_none() && !self.head.load(Relaxed).is_null() {
+            // In this order, so that the loan of the hazard has ended when a retired key is dropped.
+            let (mut retired_key, mut hazard) = (RetiredKey::none(), Hazard::borrow());
+            found = self.head(&mut hazard, &mut retired_key).and_then(|mut head| look(&mut head));
+        }
+        found
+    }
+
+    /// Starts a session for `key`, and makes `permit` its leader's. Returns whether the exclusive
+    /// session had `CONFLICT`, which the new one lacks.
+    ///
+    /// # Safety
+    /// `permit` is of this list, and is the only one of an exclusive session.
+    pub(crate) unsafe fn downgrade(&self, permit: &mut Permit<S>, key: S) -> bool {
+        let (mut retired_key, mut hazard) = (RetiredKey::none(), Hazard::borrow());
+        let mut head = self.head(&mut hazard, &mut retired_key).expect("a holder keeps a head");
+        // SAFETY: the permit is that of the head's one holder (L1), and is replaced at once.
+        let (permits, last) = unsafe { head.downgrade(key) };
+        *permit = permits.into_one();
+        last.has_conflict()
     }
 
     /// Enters by rule 2 or 3, if one applies. `key` is `None` for an exclusive request. A leader's

@@ -5,7 +5,7 @@ use std::ptr;
 
 use super::state::State;
 use crate::platform::foreign::discard;
-use crate::platform::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::platform::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::platform::sync::{AtomicPtr, AtomicUsize, Canary, UnsafeCell};
 use crate::reclaim::Pooled;
 
@@ -80,13 +80,13 @@ impl<S> Node<S> {
         self.key.with_mut(|key| unsafe { ManuallyDrop::take(&mut *key) })
     }
 
-    /// Whether the node has a key that passes `test`. A retired node may have none any more.
+    /// Calls `read` on the key, unless the node has been retired and its key is gone.
     #[inline]
-    pub(super) fn key_is(
+    pub(super) fn read_key<R>(
         &self,
-        test: impl FnOnce(&S) -> bool,
+        read: impl FnOnce(Option<&S>) -> R,
         retired_key: &mut RetiredKey<S>,
-    ) -> bool {
+    ) -> Option<R> {
         struct Pinned<'a, S>(&'a Node<S>, &'a mut RetiredKey<S>);
 
         impl<S> Drop for Pinned<'_, S> {
@@ -96,17 +96,17 @@ impl<S> Node<S> {
             }
         }
 
-        // Like a reference count's increment, a pin orders nothing. `GONE` is for ever, so a pin
-        // that comes too late has nothing to undo.
-        if needs_drop::<S>() && self.pins.fetch_add(PIN, Relaxed) & GONE != 0 {
-            return false;
+        // `GONE` is for ever, so a pin that comes too late has nothing to undo.
+        // Acquire: pairs with the CAS in `unpin`, so that who finds `GONE` also finds the new head.
+        if needs_drop::<S>() && self.pins.fetch_add(PIN, Acquire) & GONE != 0 {
+            return None;
         }
         let _pinned = Pinned(self, retired_key);
         // SAFETY: the key is pinned, or of a type that stays in place (L3).
-        let passes = unsafe { self.key() }.is_some_and(test);
+        let result = read(unsafe { self.key() });
         // Shows a checker that the read lasted until here.
         self.key.with(|_| ());
-        passes
+        Some(result)
     }
 
     /// Gives up a pin. The last one takes the key.
@@ -119,7 +119,7 @@ impl<S> Node<S> {
         // CAS fails if a reader has pinned the key again; the key is then that reader's to take.
         if needs_drop::<S>()
             && self.pins.fetch_sub(PIN, Release) == PIN
-            && self.pins.compare_exchange(0, GONE, Acquire, Relaxed).is_ok()
+            && self.pins.compare_exchange(0, GONE, AcqRel, Relaxed).is_ok()
         {
             debug_assert!(retired_key.0.is_none());
             // SAFETY: no pin is left, and `GONE` refuses new ones (L3).

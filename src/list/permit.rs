@@ -2,6 +2,7 @@
 //!
 //! Neither type here borrows the list. Whoever keeps a permit must keep the list alive as well.
 
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::ptr::NonNull;
 
 use super::node::Node;
@@ -62,6 +63,10 @@ pub(crate) struct Permit<S>(NonNull<Node<S>>);
 unsafe impl<S: Send + Sync> Send for Permit<S> {}
 // SAFETY: as above; a shared permit can be turned into an owned one.
 unsafe impl<S: Send + Sync> Sync for Permit<S> {}
+
+// A permit is a shared reference to the key, and no panic leaves a node half changed.
+impl<S: RefUnwindSafe> UnwindSafe for Permit<S> {}
+impl<S: RefUnwindSafe> RefUnwindSafe for Permit<S> {}
 
 impl<S> Permit<S> {
     #[inline]

@@ -7,6 +7,7 @@
 //! | adjourned | also `VACANT` | `retire` |
 //! | retired | also `RETIRED` | |
 //!
+//! A downgrade adjourns an exclusive session from open, and takes its holder to the next node.
 //! The size means nothing once `VACANT` is set, so a join that comes too late has nothing to undo.
 
 use std::io::Write;
@@ -124,6 +125,11 @@ impl State {
         Snapshot(self.0.load(Relaxed))
     }
 
+    pub(super) fn load_with_link(&self) -> Snapshot {
+        // Acquire: pairs with `adjourn_for_downgrade`, for the link.
+        Snapshot(self.0.load(Acquire))
+    }
+
     /// Counts `count` followers in, unless the session has adjourned. Returns the state before.
     #[inline]
     #[must_use]
@@ -171,6 +177,14 @@ impl State {
         // append, and must come after every exit.
         let result = self.0.compare_exchange(idle.0, CLOSED | VACANT, Acquire, Acquire);
         Snapshot(result.map_or_else(|now| now, |_| CLOSED | VACANT))
+    }
+
+    /// Adjourns an exclusive session whose holder has linked its successor. Returns the state before.
+    #[must_use]
+    pub(super) fn adjourn_for_downgrade(&self) -> Snapshot {
+        // Release: pairs with `adjourn` and `load_with_link`, so that they also find the link.
+        // Acquire: pairs with `set_conflict`, as in `leave`.
+        Snapshot(self.0.swap(CLOSED | VACANT, AcqRel))
     }
 
     #[inline]

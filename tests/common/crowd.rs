@@ -73,8 +73,12 @@ impl<K: Eq + Hash + Send + Sync + 'static> Crowd<K> {
         let key = (self.key)(session);
         match rng.u8(..10) {
             0 => {
-                let _alone = self.gme.enter_exclusive().await;
+                let alone = self.gme.enter_exclusive().await;
                 self.stay(ALONE, rng).await;
+                if rng.bool() {
+                    let _guard = alone.downgrade(key);
+                    self.stay(session, rng).await;
+                }
             }
             1 => {
                 let _clone = self.gme.clone().enter_owned(key).await.clone();
@@ -96,7 +100,11 @@ impl<K: Eq + Hash + Send + Sync + 'static> Crowd<K> {
             }
             _ => {
                 let guard = self.gme.enter(key).await;
-                assert!(*guard.session() == (self.key)(session));
+                assert!(*guard.session() == (self.key)(session) && self.gme.holders() > 0);
+                let mut contested = guard.contested();
+                if rng.u8(..4) == 0 {
+                    let _ = futures::poll!(&mut contested);
+                }
                 self.stay(session, rng).await;
             }
         }

@@ -3,7 +3,9 @@
 //! `LOOM_MAX_PREEMPTIONS` sets how deep they go; the default is 2.
 
 mod cancelling;
+mod downgrading;
 mod helping;
+mod listening;
 mod reclaiming;
 mod resource;
 mod sessions;

@@ -1,0 +1,81 @@
+//! Downgrades, and the calls that look at the head from outside.
+
+use super::model;
+use crate::checks::harness::{ALONE, Counted, Room, serve, spawn};
+
+#[test]
+fn a_downgrade_against_the_first_waiter() {
+    fn run(session: char) {
+        let room = Room::<Counted>::new();
+        let alone = room.hold(ALONE);
+        let thread = spawn(move || alone.downgrade('A'));
+        let mut waiter = room.request(session);
+        let leader = thread.join();
+        assert!(leader.is_leader());
+        assert_eq!(waiter.poll_if_woken(), session == 'A');
+        drop(leader);
+        serve([waiter]);
+        room.assert_idle();
+    }
+    model(|| run('A'));
+    model(|| run('B'));
+}
+
+#[test]
+fn a_downgrade_admits_its_group_though_another_thread_is_the_helper() {
+    model(|| {
+        let room = Room::<Counted>::new();
+        let alone = room.hold(ALONE);
+        let [ahead, mut same, cancelled] = ['B', 'A', 'C'].map(|session| room.request(session));
+        let thread = spawn(move || drop(cancelled));
+        let leader = alone.downgrade('A');
+        thread.join();
+        assert!(same.poll_if_woken());
+        drop((leader, same));
+        serve([ahead]);
+        room.assert_idle();
+    });
+}
+
+#[test]
+fn a_downgrade_against_withdrawing_and_setting_conflict() {
+    model(|| {
+        let room = Room::<char>::new();
+        let alone = room.hold(ALONE);
+        let cancelled = room.request('B');
+        let thread = spawn(move || drop(alone.downgrade('A')));
+        drop(cancelled);
+        let waiter = room.request('C');
+        thread.join();
+        serve([waiter]);
+        room.assert_idle();
+    });
+}
+
+#[test]
+fn nobody_gets_in_between_and_followers_see_the_exclusive_writes() {
+    model(|| {
+        let room = Room::<Counted>::new();
+        let alone = room.hold(ALONE);
+        let thread = spawn(move || alone.downgrade('A'));
+        assert_eq!(room.gme.holders(), 1);
+        assert!(room.try_enter('B').is_none());
+        drop(room.try_enter('A'));
+        drop(thread.join());
+        room.assert_idle();
+    });
+}
+
+#[test]
+fn current_against_a_change_of_session() {
+    model(|| {
+        let room = Room::<Counted>::new();
+        drop(room.hold('A'));
+        let other = room.clone();
+        let thread = spawn(move || drop(other.hold('B')));
+        let current = room.gme.current();
+        assert!(current == Some('A'.into()) || current == Some('B'.into()));
+        thread.join();
+        room.assert_idle();
+    });
+}
