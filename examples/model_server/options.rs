@@ -8,6 +8,7 @@ use lexopt::prelude::*;
 pub const USAGE: &str = "\
 usage: model_server [PORT] [OPTION...]      PORT is 3000 unless given, and 0 picks a free one
 
+options, with their defaults in parentheses:
   --backend COMMAND   serves {model} over HTTP on 127.0.0.1:{port}. It is split into words at
                       spaces outside quotes, and run without a shell (a simulated backend)
   --models A,B,...    the only names that it is run for (llama,mistral,qwen)

@@ -27,8 +27,12 @@ pub async fn forward(
     remove_hop_by_hop(&mut head.headers);
 
     let mut frames = Box::pin(stream::try_unfold(body, move |mut body| async move {
-        let frame = timeout(limit, body.frame()).await?.transpose().map_err(io::Error::other)?;
-        io::Result::Ok(frame.map(|frame| (frame, body)))
+        let frame = timeout(limit, body.frame()).await?.transpose();
+        if frame.is_err() {
+            // On an error, hyper discards what it has not sent yet. This lets it send that first.
+            tokio::task::yield_now().await;
+        }
+        io::Result::Ok(frame.map_err(io::Error::other)?.map(|frame| (frame, body)))
     }));
     let first = frames.next().await.transpose()?;
     Ok(Response::from_parts(head, stream::iter(first.map(Ok)).chain(frames)))

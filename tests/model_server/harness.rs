@@ -22,12 +22,20 @@ pub const LAST_CHUNK: &str = "\r\n0\r\n\r\n";
 /// The paths of the server and of the relay. Cargo builds no example for `--test model_server`.
 pub static PROGRAMS: LazyLock<[String; 2]> = LazyLock::new(|| {
     let names = ["model_server", "model_server_test_relay"];
-    let build = Command::new(env!("CARGO"))
-        .args(["build", "--offline", "--message-format=json-render-diagnostics"])
-        .args(names.map(|name| format!("--example={name}")))
-        .current_dir(env!("CARGO_MANIFEST_DIR"))
-        .output()
-        .unwrap();
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.args([
+        "build",
+        "--offline",
+        "--profile=test",
+        "--message-format=json-render-diagnostics",
+    ]);
+    cargo.args(names.map(|name| format!("--example={name}")));
+    if std::env::var_os("RUSTFLAGS").is_some() {
+        // The flags may be for another target. Building without them takes a folder of its own.
+        let folder = concat!(env!("CARGO_TARGET_TMPDIR"), "/model_server");
+        cargo.env_remove("RUSTFLAGS").args(["--target-dir", folder]);
+    }
+    let build = cargo.current_dir(env!("CARGO_MANIFEST_DIR")).output().unwrap();
     assert!(build.status.success(), "{}", String::from_utf8_lossy(&build.stderr));
     names.map(|name| {
         let messages = serde_json::Deserializer::from_slice(&build.stdout).into_iter::<Value>();

@@ -51,3 +51,15 @@ async fn each_kind_of_body_passes_and_releases_its_guard_on_a_connection_that_st
         server.until("holders", 0).await;
     }
 }
+
+#[tokio::test]
+async fn what_came_just_before_a_broken_connection_reaches_the_client() {
+    let server = Server::start(&[]).await;
+    let llama = server.loaded("llama").await;
+    for _ in 0..20 {
+        let client = server.generate("llama").await;
+        llama.request().await.begin("first").await;
+        let response = client.expect(200, "first").await;
+        assert!(!response.ends_with(LAST_CHUNK), "{response}");
+    }
+}

@@ -83,8 +83,7 @@ fn outcome(model: &str, response: &str) -> &'static str {
             assert_eq!(response.matches(&format!("{model} token")).count(), 5, "{response}");
             "whole"
         }
-        // A crash right after the first token can come before the head has been flushed.
-        Some("200") | None => "cut off",
+        Some("200") if response.contains("token 0") => "cut off",
         Some("500") if response.contains("SIGKILL") => "killed while loading",
         Some("502") => "killed twice",
         _ => panic!("asked for {model}: {response}"),
