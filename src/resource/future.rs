@@ -12,7 +12,7 @@ use futures_core::FusedFuture;
 // bounds on a borrowed session is `Send`, which would break `tokio::spawn`.
 #[must_use = "a future does nothing unless it is awaited"]
 pub struct ResourceFuture<'a, O> {
-    /// An async block, which drops all that it holds when it completes or panics.
+    /// It gives up its place in the resource when it completes or panics, as an async block does.
     future: Pin<Box<dyn Future<Output = O> + Send + 'a>>,
     is_terminated: bool,
 }

@@ -5,6 +5,7 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use super::definition::Resource;
+use super::future::ResourceFuture;
 use super::reader::{Borrowed, Reader};
 use super::writer::Writer;
 
@@ -45,6 +46,28 @@ macro_rules! any_guard {
             /// Whether somebody is in line, as in [`Guard::is_contested`](crate::Guard::is_contested).
             pub fn is_contested(&self) -> bool {
                 self.0.holder().is_contested()
+            }
+
+            /// Waits until somebody is in line, as [`Guard::contested`](crate::Guard::contested)
+            /// does. It is not a method, so that it hides no method of the value.
+            ///
+            /// ```
+            #[doc = include_str!("../checks/player.txt")]
+            /// use async_gme::ResourceGuard;
+            ///
+            /// # futures::executor::block_on(async {
+            /// let jukebox = Resource::new(Player::default());
+            /// let jazz = jukebox.enter("jazz").await.unwrap();
+            /// let listen = async move { ResourceGuard::contested(&jazz).await };
+            /// let ((), rock) = futures::join!(listen, jukebox.enter("rock"));
+            /// assert_eq!(*rock.unwrap().session(), "rock");
+            /// # });
+            /// ```
+            pub fn contested(guard: &Self) -> ResourceFuture<'_, ()>
+            where
+                S: Send + Sync,
+            {
+                ResourceFuture::new(guard.0.holder().contested())
             }
         }
 

@@ -128,9 +128,7 @@ impl<S> Shared<S> {
     #[cold]
     pub(super) fn tell_watchers_of_exit(&self) {
         // One holder may be the resource's own. If there are more, a later exit is the last.
-        let (holders, retired_key) = self.lock.core().holders_if(|_| true);
-        discard(retired_key);
-        if holders <= 1 {
+        if self.lock.holders() <= 1 {
             self.update(Machine::on_guard_left);
         }
     }

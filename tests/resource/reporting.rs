@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use async_gme::{Resource, Status};
+use async_gme::{
+    ExclusiveResourceGuard, OwnedExclusiveResourceGuard, OwnedResourceGuard, Resource,
+    ResourceFuture, ResourceGuard, Status,
+};
 
 use crate::backend::*;
 use crate::common::{admitted, at_once, waiting};
@@ -46,6 +49,32 @@ fn a_request_counts_as_waiting_until_it_has_its_guard_and_then_as_a_holder() {
     assert_eq!(counts(), (1, 2, 1, 0));
     let _guards = (admitted(&mut third), follower.clone());
     assert_eq!(counts(), (3, 1, 0, 0));
+}
+
+#[test]
+fn each_kind_of_guard_is_woken_by_the_first_request_in_line() {
+    let resource = Arc::new(Resource::new(Instantly));
+    let check = |contested: ResourceFuture<'_, ()>| {
+        let mut contested = waiting(contested);
+        let _request = waiting(resource.enter(2));
+        admitted(&mut contested);
+    };
+    check(ResourceGuard::contested(&resource.blocking_enter(1).unwrap()));
+    check(OwnedResourceGuard::contested(&resource.clone().blocking_enter_owned(1).unwrap()));
+    check(ExclusiveResourceGuard::contested(&resource.blocking_enter_exclusive()));
+    let alone = resource.clone().blocking_enter_exclusive_owned();
+    check(OwnedExclusiveResourceGuard::contested(&alone));
+}
+
+#[test]
+fn a_follower_contests_a_load_only_once_that_is_invalid() {
+    let resource = Resource::new(Instantly);
+    let guard = resource.blocking_enter(1).unwrap();
+    let mut contested = waiting(ResourceGuard::contested(&guard));
+    drop(at_once(resource.enter(1)));
+    assert!(resource.invalidate(&1) && !contested.is_woken());
+    let _request = waiting(resource.enter(1));
+    admitted(&mut contested);
 }
 
 #[cfg(feature = "tokio")]
