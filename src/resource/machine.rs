@@ -487,6 +487,8 @@ impl<S> Machine<S> {
         self.sleepers.set_alarms(self.phase.timer(), effects);
         if self.is_at_rest() {
             self.watchers.wake_if(|it| it == WaitsFor::Machine, &mut self.sleepers, effects);
+        } else {
+            self.watchers.stop_waiting_for_holders();
         }
     }
 }

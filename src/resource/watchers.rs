@@ -123,6 +123,14 @@ impl Watchers {
         }
     }
 
+    /// For a resource that is not at rest. The last to leave may then be a request and not a guard,
+    /// so the watchers are woken when it is at rest again.
+    pub(super) fn stop_waiting_for_holders(&mut self) {
+        for watcher in self.by_number.values_mut().filter(|it| it.waits_for == WaitsFor::Holders) {
+            watcher.waits_for = WaitsFor::Machine;
+        }
+    }
+
     pub(super) fn on_alarm<S>(
         &mut self,
         number: u64,

@@ -126,6 +126,27 @@ async fn an_idle_time_of_zero_ends_with_the_last_exit() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn it_is_on_time_when_the_last_to_leave_is_a_request() {
+    // They leave by being dropped after their admission, or because their switch fails.
+    for (session, is_dropped) in [('b', true), ('F', false)] {
+        let (resource, gate) = gated();
+        gate.finish();
+        let guard = resource.enter('a').await;
+        let mut idle = waiting(resource.enter_when_idle(Duration::ZERO));
+        let mut line = [session; 2].map(|it| waiting(resource.enter(it)));
+        drop(guard);
+        assert!(!idle.is_woken());
+        if is_dropped {
+            drop(line);
+        } else {
+            gate.finish();
+            assert!(admitted(&mut line[0]).is_err());
+        }
+        assert!(admitted(&mut idle).is_some());
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn it_yields_none_once_closed_and_leaves_no_task() {
     let resource = Resource::new(Instantly);
     drop(resource.enter(1).await);
