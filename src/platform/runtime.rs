@@ -7,8 +7,8 @@ pub(crate) use without_tokio::{Runtime, RuntimeId};
 
 #[cfg(feature = "tokio")]
 mod with_tokio {
-    use tokio::runtime::Handle;
     pub(crate) use tokio::runtime::Id as RuntimeId;
+    use tokio::runtime::{Handle, RuntimeFlavor};
 
     #[derive(Clone)]
     pub(crate) struct Runtime(Handle);
@@ -36,6 +36,18 @@ mod with_tokio {
         pub(crate) fn enter<R>(&self, work: impl FnOnce() -> R) -> R {
             let _context = (!is_context_destroyed()).then(|| self.0.enter());
             work()
+        }
+
+        /// For a thread that is about to block, and may be one of this runtime's workers.
+        ///
+        /// A worker keeps the task that it woke last for itself, and wakes no other worker for it.
+        /// If the others are asleep, that task does not run, and nobody drives the timers. A second
+        /// task pushes the first out to where the others can take it, and that does wake one.
+        pub(crate) fn wake_another_worker(&self) {
+            if self.0.runtime_flavor() != RuntimeFlavor::CurrentThread {
+                self.spawn(async {});
+                self.spawn(async {});
+            }
         }
 
         /// Whether the runtime has begun to cancel its tasks. It refuses new ones from then on.
@@ -72,6 +84,10 @@ mod without_tokio {
         }
 
         pub(crate) fn enter<R>(&self, _work: impl FnOnce() -> R) -> R {
+            match self.0 {}
+        }
+
+        pub(crate) fn wake_another_worker(&self) {
             match self.0 {}
         }
 

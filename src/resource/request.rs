@@ -109,12 +109,15 @@ impl<'a, S> Request<'a, S> {
     pub(super) fn block(mut self) -> Outcome<S> {
         block_on(|waker| {
             let is_first = !self.has_been_pending;
-            let poll = self.take_steps(waker, true);
-            if poll.is_pending() && is_first {
+            let poll = self.poll_once(waker, true);
+            if poll.is_pending() {
                 assert_may_block(self.shared.lock.core());
-                // tokio may be holding a wake of the switch back until this thread is free.
-                if Runtime::current().is_some() {
-                    self.shared.update(Machine::wake_switch);
+                if let Some(runtime) = Runtime::current() {
+                    // tokio may be holding a wake of the switch back until this thread is free.
+                    if is_first {
+                        self.shared.update(Machine::wake_switch);
+                    }
+                    runtime.wake_another_worker();
                 }
             }
             poll

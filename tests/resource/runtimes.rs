@@ -217,6 +217,52 @@ fn blocking_on_a_runtimes_thread_serves_a_switch_that_yields() {
     }
 }
 
+/// Runs `work` on one worker of a runtime whose other workers are all asleep.
+#[cfg(feature = "tokio")]
+fn on_the_only_worker_awake(work: impl FnOnce() + Send + 'static) {
+    let runtime = Builder::new_multi_thread().worker_threads(3).enable_time().build().unwrap();
+    let metrics = runtime.metrics();
+    let is_parked = move |worker: &usize| metrics.worker_park_unpark_count(*worker) % 2 == 1;
+    let task = runtime.spawn(async move {
+        loop {
+            // The worker that a timer wakes is the one that was driving the timers.
+            sleep(std::time::Duration::from_millis(1)).await;
+            if (0..3).filter(&is_parked).count() == 2 {
+                return work();
+            }
+        }
+    });
+    without_hanging(move || runtime.block_on(task).unwrap());
+}
+
+#[cfg(feature = "tokio")]
+#[test]
+fn blocking_on_one_worker_leaves_the_switchs_timer_to_the_others() {
+    struct Sleeping;
+
+    impl Switch<u8> for Sleeping {
+        type Error = ();
+
+        async fn switch(&mut self, _: Option<&u8>, _: &u8) -> Result<(), ()> {
+            sleep(std::time::Duration::from_millis(1)).await;
+            Ok(())
+        }
+    }
+
+    on_the_only_worker_awake(|| assert!(Resource::new(Sleeping).blocking_enter(1).is_ok()));
+}
+
+#[cfg(feature = "tokio")]
+#[test]
+fn blocking_on_one_worker_leaves_the_task_that_it_has_woken_to_the_others() {
+    on_the_only_worker_awake(|| {
+        let resource = Arc::new(Resource::new(Instantly));
+        let guard = resource.clone().blocking_enter_owned(1);
+        tokio::spawn(async { drop(guard) });
+        drop(resource.blocking_enter_exclusive());
+    });
+}
+
 /// tokio drops the wake of a `yield_now` when the `block_on` that polled it returns.
 #[test]
 fn a_switch_that_yielded_just_before_a_block_on_returned_goes_on() {
