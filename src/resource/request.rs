@@ -124,6 +124,11 @@ impl<'a, S> Request<'a, S> {
         })
     }
 
+    /// A waker must not block on the resource from here, since it could stand behind this request.
+    fn poll_once(&mut self, waker: &Waker, blocks: bool) -> Poll<Outcome<S>> {
+        self.shared.lock.core().while_serving(|| self.take_steps(waker, blocks))
+    }
+
     fn take_steps(&mut self, waker: &Waker, blocks: bool) -> Poll<Outcome<S>> {
         let shared = self.shared;
         let mut poller = Poller {
@@ -162,7 +167,7 @@ impl<'a, S> Request<'a, S> {
                     poller.has_polled_switch = true;
                 }
                 Step::Yield => {
-                    shared.lock.core().while_serving(|| waker.wake_by_ref());
+                    waker.wake_by_ref();
                     break Poll::Pending;
                 }
                 Step::Sleep => break Poll::Pending,
@@ -170,13 +175,11 @@ impl<'a, S> Request<'a, S> {
             }
         };
         // The outcome has no destructor that would put the value back, so nothing may unwind here.
-        shared.lock.core().while_serving(|| {
-            discard((poller.waker, poller.executor));
-            if poll.is_ready() {
-                self.id = None;
-                contain(|| self.wait.take().map(Wait::end));
-            }
-        });
+        discard((poller.waker, poller.executor));
+        if poll.is_ready() {
+            self.id = None;
+            contain(|| self.wait.take().map(Wait::end));
+        }
         self.has_been_pending = true;
         poll
     }
@@ -210,7 +213,7 @@ impl<S> Future for Request<'_, S> {
     type Output = Outcome<S>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome<S>> {
-        self.get_mut().take_steps(cx.waker(), false)
+        self.get_mut().poll_once(cx.waker(), false)
     }
 }
 

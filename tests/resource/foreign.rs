@@ -2,7 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, Mutex};
-use std::task::{Wake, Waker};
+use std::task::{RawWaker, RawWakerVTable, Wake, Waker};
 
 use async_gme::{Resource, Switch};
 use futures::FutureExt;
@@ -150,6 +150,29 @@ fn a_waker_that_blocks_on_its_resource_panics_as_on_the_lock() {
         });
         assert!(message.lock().unwrap().contains("must not block on the `Gme` that is calling it"));
     }
+}
+
+#[test]
+fn a_waker_whose_clone_blocks_behind_its_own_request_panics_and_cancels_that() {
+    static RESOURCE: Resource<u8, Instantly> = Resource::new(Instantly);
+    static TABLE: RawWakerVTable = RawWakerVTable::new(blocking_clone, drop, drop, drop);
+
+    fn blocking_clone(pointer: *const ()) -> RawWaker {
+        drop(RESOURCE.blocking_enter_exclusive());
+        RawWaker::new(pointer, &TABLE)
+    }
+
+    without_hanging(|| {
+        // SAFETY: none of the functions uses the pointer.
+        let waker = unsafe { Waker::new(std::ptr::null(), &TABLE) };
+        let alone = RESOURCE.try_enter_exclusive();
+        let mut entry = RESOURCE.enter(1);
+        assert!(poll_with(&mut entry, Waker::noop()).is_pending());
+        drop(alone);
+        let panic = catch_unwind(AssertUnwindSafe(|| poll_with(&mut entry, &waker))).unwrap_err();
+        assert!(panic.downcast_ref::<&str>().unwrap().contains("must not block"));
+        assert!(RESOURCE.try_enter_exclusive().is_some());
+    });
 }
 
 #[test]
