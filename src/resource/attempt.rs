@@ -37,6 +37,7 @@ pub(super) struct Attempt<S> {
     is_due: bool,
     last_poller: LastPoller,
     task: Option<Task>,
+    began_in: Option<RuntimeId>,
     /// The runtimes that have dropped its task.
     ended_runtimes: Vec<RuntimeId>,
     /// The time so far, and the start of the current stretch unless the switch lies abandoned.
@@ -70,6 +71,7 @@ impl<S> Attempt<S> {
         holder: Holder<S>,
         from: Option<Arc<Session<S>>>,
         begun_by: u64,
+        began_in: Option<RuntimeId>,
         is_second: bool,
     ) -> Self {
         Attempt {
@@ -84,6 +86,7 @@ impl<S> Attempt<S> {
             is_due: false,
             last_poller: LastPoller::Request(begun_by),
             task: None,
+            began_in,
             ended_runtimes: Vec::new(),
             duration: (Duration::ZERO, Some(Instant::now())),
         }
@@ -172,16 +175,18 @@ impl<S> Attempt<S> {
         }
     }
 
-    /// With a task, the waiters that are woken only stand in for a runtime that is not running.
+    /// In the runtime that the switch began in, its task is enough, and the waiters that are woken
+    /// only stand in for it. A runtime that a waiter has lent it since may never run again, so that
+    /// task is relied on only for the waiters of the same runtime.
     fn wake_pollers_if_due(&mut self, sleepers: &mut Sleepers, effects: &mut Effects<S>) {
         if !self.needs_a_poll() {
             return;
         }
-        if self.task.is_some() {
-            self.wake_task(effects);
-            sleepers.wake_one_on_each_executor(effects);
-        } else {
-            sleepers.wake_all(effects);
+        self.wake_task(effects);
+        sleepers.wake_one_on_each_executor(effects);
+        let runtime = self.runtime().map(Runtime::id);
+        if runtime.is_none() || runtime != self.began_in {
+            sleepers.wake_all_outside(runtime, effects);
         }
     }
 

@@ -180,11 +180,13 @@ impl<S> Machine<S> {
         self.last_number
     }
 
-    /// For the request `begun_by`, which is inside as `holder` and polls the switch first.
+    /// For the request `begun_by`, which is inside as `holder` and polls the switch first, on
+    /// `runtime`.
     pub(super) fn begin_switch(
         &mut self,
         holder: &Holder<S>,
         begun_by: u64,
+        runtime: Option<&Runtime>,
         new_job: NewJob<S>,
     ) -> SwitchPoll {
         let value = self.store.take(holder);
@@ -197,7 +199,9 @@ impl<S> Machine<S> {
         let (key, number) = (key_of(holder), self.next_number());
         key.mark_used();
         let job = new_job(value, from.clone(), Arc::clone(&key.session));
-        self.phase = Phase::Switching(Attempt::new(number, own, from, begun_by, is_second));
+        let attempt =
+            Attempt::new(number, own, from, begun_by, runtime.map(Runtime::id), is_second);
+        self.phase = Phase::Switching(attempt);
         self.has_something_to_unload = true;
         SwitchPoll { job, attempt: number, runtime: None }
     }

@@ -137,7 +137,8 @@ impl<S> Poller<'_, S> {
         let step = match self.goal {
             _ if machine.attempt().is_some() => None,
             Goal::Session(new_job) if !machine.is_loaded(&key_of(&holder).session) => {
-                Some(Step::PollSwitch(machine.begin_switch(&holder, self.id.number, *new_job)))
+                let (number, runtime) = (self.id.number, self.executor.runtime.as_ref());
+                Some(Step::PollSwitch(machine.begin_switch(&holder, number, runtime, *new_job)))
             }
             _ if self.must_yield => Some(Step::Yield),
             Goal::Session(_) => {

@@ -79,8 +79,13 @@ impl Sleepers {
         effects.wakes.extend(self.remove(request));
     }
 
-    pub(super) fn wake_all<S>(&mut self, effects: &mut Effects<S>) {
-        for on in &mut self.0 {
+    pub(super) fn wake_all_outside<S>(
+        &mut self,
+        runtime: Option<RuntimeId>,
+        effects: &mut Effects<S>,
+    ) {
+        let spared = runtime.map(ExecutorId::Runtime);
+        for on in self.0.iter_mut().filter(|on| Some(on.id) != spared) {
             effects.wakes.extend(mem::take(&mut on.wakers).into_values());
         }
     }

@@ -160,6 +160,36 @@ fn a_runtime_that_stands_still_does_not_hold_up_a_switch_that_does_not_need_it()
     assert!(admitted(&mut first).is_ok());
 }
 
+#[test]
+fn any_one_waiter_is_still_enough_after_a_caller_from_an_idle_runtime_has_come_and_gone() {
+    for began_in in [None, Some(paused_runtime())] {
+        let (resource, gate) = gated();
+        let context = began_in.as_ref().map(Runtime::enter);
+        drop(waiting(resource.enter('a')));
+        drop(context);
+        drop(began_in);
+        let [_before, mut entry, _after] = ['a'; 3].map(|it| waiting(resource.enter(it)));
+        let idle = paused_runtime();
+        idle.block_on(async { drop(waiting(resource.enter('a'))) });
+        assert!(entry.poll().is_pending());
+        let _latest = waiting(resource.enter('a'));
+        gate.finish();
+        assert!(admitted(&mut entry).is_ok());
+    }
+}
+
+#[cfg(feature = "tokio")]
+#[test]
+fn a_runtime_that_has_taken_a_switch_over_has_only_one_of_its_waiters_woken() {
+    let (resource, gate) = gated();
+    drop(waiting(resource.enter('a')));
+    paused_runtime().block_on(async {
+        let line = ['a'; 10].map(|it| waiting(resource.enter(it)));
+        gate.wake();
+        assert_eq!(line.iter().filter(|entry| entry.is_woken()).count(), 1);
+    });
+}
+
 #[cfg(feature = "tokio")]
 #[test]
 fn a_waiter_polls_the_switch_in_the_switchs_runtime() {
