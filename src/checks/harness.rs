@@ -140,8 +140,13 @@ struct OpenVisit {
 }
 
 impl<K: Key> Room<K> {
+    #[cfg(gme_loom)]
     pub(super) fn new() -> Self {
-        Room { gme: Arc::default(), visits: Arc::default() }
+        Self::with_overtaking(0)
+    }
+
+    pub(super) fn with_overtaking(limit: u16) -> Self {
+        Room { gme: Arc::new(Gme::with_overtaking(limit)), visits: Arc::default() }
     }
 
     pub(super) fn try_enter(&self, session: char) -> Option<Inside<K>> {
@@ -328,7 +333,7 @@ impl<K> Task<K> {
 /// With every other thread joined, runs the woken tasks until all have entered and left.
 pub(super) fn serve<K>(tasks: impl IntoIterator<Item = Task<K>>) {
     let mut tasks = Vec::from_iter(tasks);
-    // A pass may only take up a helper's work, and the next one then admits somebody.
+    // A pass may only take up a helper's work or end overtaking, and the next one then admits somebody.
     for _ in 0..=2 * tasks.len() {
         tasks.retain_mut(|task| !task.poll_if_woken());
     }

@@ -8,6 +8,11 @@ use shuttle::{Config, Runner};
 
 use super::harness::{ALONE, Counted, Inside, Key, Room, execution, serve, spawn, spawn_fresh};
 
+/// Half the locks allow overtaking.
+fn any_room<K: Key>(rng: &mut fastrand::Rng) -> Room<K> {
+    Room::with_overtaking([0, 0, 1, 3][rng.usize(..4)])
+}
+
 /// One thread's entries, downgrades, clones, listeners and cancellations.
 fn act<K: Key>(room: &Room<K>, seed: u64) {
     let mut rng = fastrand::Rng::with_seed(seed);
@@ -45,7 +50,7 @@ fn act<K: Key>(room: &Room<K>, seed: u64) {
 fn scenario<K: Key>() {
     let mut rng = fastrand::Rng::with_seed(thread_rng().r#gen());
     execution(rng.usize(1..=3), true, || {
-        let room = Room::<K>::new();
+        let room = any_room::<K>(&mut rng);
         let threads = Vec::from_iter((0..rng.usize(4..=8)).map(|_| {
             let (room, seed) = (room.clone(), rng.u64(..));
             let run = move || act(&room, seed);
@@ -62,7 +67,7 @@ fn scenario<K: Key>() {
 fn scenario_without_parking<K: Key>() {
     let mut rng = fastrand::Rng::with_seed(thread_rng().r#gen());
     execution(rng.usize(1..=2), true, || {
-        let room = Room::<K>::new();
+        let room = any_room::<K>(&mut rng);
         let holder = room.hold('A');
         let mut threads = Vec::from_iter((0..rng.usize(3..=7)).map(|_| {
             let (room, session, stays) = (room.clone(), rng.char('A'..='D'), rng.u8(..3) == 0);
@@ -81,7 +86,7 @@ fn scenario_without_parking<K: Key>() {
 fn scenario_of_making_way<K: Key>() {
     let mut rng = fastrand::Rng::with_seed(thread_rng().r#gen());
     execution(rng.usize(1..=2), true, || {
-        let room = Room::<K>::new();
+        let room = any_room::<K>(&mut rng);
         let leader = room.hold('A');
         let mut threads = Vec::from_iter((0..rng.usize(3..=6)).map(|_| {
             let (room, holder, act) = (room.clone(), leader.share().unwrap(), rng.u8(..4));

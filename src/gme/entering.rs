@@ -31,7 +31,7 @@ impl<S: Eq + Hash> Gme<S> {
         Enter::new(self, Some(session))
     }
 
-    /// Enters `session` if that takes no waiting. It never overtakes the line.
+    /// Enters `session` if that takes no waiting. It passes the line only where [`enter`](Self::enter) would.
     ///
     /// ```
     /// let gme = async_gme::Gme::new();
@@ -124,7 +124,8 @@ impl<S: Eq + Hash> Gme<S> {
         EnterExclusive::new(self, None)
     }
 
-    /// Takes the lock alone if nobody is inside or in line.
+    /// Takes the lock alone if that takes no waiting: nobody is inside, and the line is empty or may
+    /// be [overtaken](Self::with_overtaking).
     ///
     /// ```
     /// let gme = async_gme::Gme::new();

@@ -47,7 +47,8 @@ use crate::platform::sync::const_fn;
 ///
 /// So a request waits for the current session and the groups ahead of it, however many tasks there
 /// are. As with every fair lock, a holder that enters a second time may wait for itself behind
-/// somebody else: clone the guard instead.
+/// somebody else: clone the guard instead. [`with_overtaking`](Gme::with_overtaking) relaxes rule 5
+/// for the sake of throughput.
 ///
 /// # Panics
 ///
@@ -88,7 +89,44 @@ impl<S> Gme<S> {
         /// ```
         #[must_use]
         pub fn new() -> Self {
-            Gme { core: Core::new() }
+            Self::with_overtaking(0)
+        }
+    }
+
+    const_fn! {
+        /// An idle lock on which a task that is running may go ahead of those that are asleep.
+        ///
+        /// Turn this on if several sessions compete and holders do not await while inside. There a
+        /// strict lock spends most of its time waiting for the next task to be scheduled. 64 is a
+        /// good `limit`, and 0 is the same as [`new`](Self::new). The price is that each group ahead
+        /// of a request can make it wait for up to `limit` more sessions.
+        ///
+        /// Only [admission rule](Gme#admission-rules) 5 changes:
+        ///
+        /// - When the last holder leaves, the first group's oldest request is woken, but the group
+        ///   stays in line and the lock is free.
+        /// - While the lock is free, a new request starts a session as its leader, past the line. At
+        ///   most `limit` requests pass each group in this way. Others may follow them by rule 2.
+        /// - This ends when a member of the first group is polled or dropped, when a guard is
+        ///   downgraded, or when a request finds the limit used up. The first group is then admitted
+        ///   as soon as the lock is free, so its oldest request may be woken twice.
+        ///
+        /// If the woken future is kept but not polled, its group waits for one of those other events.
+        ///
+        /// ```
+        /// # use tokio_test::task::spawn;
+        /// let gme = async_gme::Gme::with_overtaking(1);
+        /// let jazz = gme.blocking_enter("jazz");
+        /// let mut rock = spawn(gme.enter("rock"));
+        /// assert!(rock.poll().is_pending());
+        /// drop(jazz);
+        /// assert!(gme.try_enter("folk").is_some()); // "rock" has not been polled yet
+        /// assert!(gme.try_enter("folk").is_none()); // the limit is used up
+        /// assert!(rock.is_woken() && rock.poll().is_ready());
+        /// ```
+        #[must_use]
+        pub fn with_overtaking(limit: u16) -> Self {
+            Gme { core: Core::new(limit) }
         }
     }
 

@@ -7,18 +7,21 @@
 use std::hash::Hash;
 use std::marker::PhantomData;
 use std::mem::{ManuallyDrop, needs_drop};
-use std::ptr::{self, NonNull};
+use std::ptr;
 use std::task::{Poll, Waker};
 
-use crate::line::{Line, Listener, Waiter};
-use crate::list::{Exit, List, Permit};
+use crate::line::{Line, Listener, Stage, Waiter};
+use crate::list::{Exit, List, Permit, Waiters};
 use crate::platform::reentry::{is_serving, while_serving};
 use crate::platform::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::platform::sync::{AtomicPtr, const_fn};
 
+const NO_LINE: usize = 1;
+
 pub(crate) struct Core<S> {
     list: List<S>,
-    /// Null until the first conflict or listener, and fixed from then on.
+    /// The line, from the first conflict or listener on. Until then the word has `NO_LINE` set, and
+    /// the limit on overtaking in the bits above it.
     line: AtomicPtr<Line<S>>,
     /// Owns keys, and is invariant in them.
     keys: PhantomData<(S, *mut S)>,
@@ -39,16 +42,18 @@ pub(crate) unsafe trait LockRef<S>: Clone {
 
 impl<S> Core<S> {
     const_fn! {
-        pub(crate) fn new() -> Self {
-            Core { list: List::new(), line: AtomicPtr::new(ptr::null_mut()), keys: PhantomData }
+        pub(crate) fn new(overtaking: u16) -> Self {
+            let line = ptr::without_provenance_mut((overtaking as usize) << 1 | NO_LINE);
+            Core { list: List::new(), line: AtomicPtr::new(line), keys: PhantomData }
         }
     }
 
     #[inline]
     fn line(&self) -> Option<&Line<S>> {
         // Acquire: pairs with `open_line`.
+        let line = self.line.load(Acquire);
         // SAFETY: a published line lives as long as the lock.
-        unsafe { self.line.load(Acquire).as_ref() }
+        (line.addr() & NO_LINE == 0).then(|| unsafe { &*line })
     }
 
     #[inline]
@@ -112,21 +117,42 @@ impl<S> Core<S> {
 
     #[cold]
     fn open_line(&self) -> &Line<S> {
-        let new = Box::into_raw(Box::new(Line::new()));
-        // Release: pairs with `line`.
-        if self.line.compare_exchange(ptr::null_mut(), new, Release, Relaxed).is_err() {
-            // SAFETY: it was never published.
-            drop(unsafe { Box::from_raw(new) });
+        let word = self.line.load(Relaxed);
+        if word.addr() & NO_LINE != 0 {
+            let new = Box::into_raw(Box::new(Line::new((word.addr() >> 1) as u16)));
+            // Release: pairs with `line`.
+            if self.line.compare_exchange(word, new, Release, Relaxed).is_err() {
+                // SAFETY: it was never published.
+                drop(unsafe { Box::from_raw(new) });
+            }
         }
         self.existing_line()
     }
 }
 
+impl<S> Waiters for Core<S> {
+    #[inline]
+    fn is_empty(&self) -> bool {
+        self.waiting() == 0
+    }
+
+    #[inline]
+    fn are_overtaken(&self) -> bool {
+        self.line().is_some_and(|line| line.allowance.stage() != Stage::Unused)
+    }
+
+    #[inline]
+    fn admit_overtaker(&self) -> bool {
+        self.existing_line().allowance.take()
+    }
+}
+
 impl<S> Drop for Core<S> {
     fn drop(&mut self) {
-        if let Some(line) = NonNull::new(self.line.load(Relaxed)) {
+        let line = self.line.load(Relaxed);
+        if line.addr() & NO_LINE == 0 {
             // SAFETY: `open_line` boxed it, and nothing borrows the lock any more.
-            drop(unsafe { Box::from_raw(line.as_ptr()) });
+            drop(unsafe { Box::from_raw(line) });
         }
     }
 }
@@ -170,7 +196,7 @@ impl<S: Eq + Hash, L: LockRef<S>> RawGuard<S, L> {
     #[inline(always)]
     pub(crate) fn try_any_way(lock: L, key: &mut Option<S>) -> Result<Self, L> {
         let core = lock.core();
-        let permit = core.list.try_enter(key, || core.waiting() == 0);
+        let permit = core.list.try_enter(key, core);
         let Some(permit) = permit else { return Err(lock) };
         let guard = RawGuard { permit, lock };
         if needs_drop::<S>() && key.is_some() {
@@ -306,7 +332,11 @@ impl<S, L: LockRef<S>> RawWaiter<S, L> {
         let Some(lock) = self.request.as_ref().map(|(_, lock)| lock) else { return Poll::Pending };
         while_serving(ptr::from_ref(&lock.core().list), || {
             if let Some((waiter, lock)) = &self.request {
-                waiter.register(lock.core().existing_line(), &lock.core().list, waker);
+                let (line, list) = (lock.core().existing_line(), &lock.core().list);
+                // Helping often admits this very request, which then needs no waker.
+                if !(waiter.help_if_asked(line, list) && waiter.is_admitted()) {
+                    waiter.register(line, list, waker);
+                }
             }
             self.check()
         })

@@ -60,6 +60,10 @@ impl<S> Group<S> {
         before - self.len
     }
 
+    fn members(&self) -> impl Iterator<Item = &QueuedRequest<S>> {
+        iter::successors(self.members.front(), |queued| queued.next())
+    }
+
     #[inline]
     fn key(&self) -> Option<&S> {
         self.members.front()?.key()
@@ -169,7 +173,12 @@ impl<S> Groups<S> {
 
     /// Every request, cancelled or not, in the order of admission.
     pub(super) fn requests(&self) -> impl Iterator<Item = &QueuedRequest<S>> {
-        self.order.iter().flat_map(|group| iter::successors(group.members.front(), |t| t.next()))
+        self.order.iter().flat_map(Group::members)
+    }
+
+    /// The front group's members, cancelled or not, oldest first.
+    pub(super) fn first_members(&self) -> impl Iterator<Item = &QueuedRequest<S>> {
+        self.order.front().into_iter().flat_map(Group::members)
     }
 
     /// Keeps the line in proportion to the `waiting` requests, at O(1) amortised for each.

@@ -20,6 +20,12 @@ impl<S> Line<S> {
         self.call_helper(list, None);
     }
 
+    /// Like `settle`, for a waiter that may be the one whom the others are overtaking.
+    pub(super) fn settle_without_overtaking(&self, list: &List<S>) {
+        self.allowance.end();
+        self.settle(list);
+    }
+
     /// Like `settle`, and also admits the current session's group, wherever it stands.
     pub(crate) fn settle_after_downgrade(&self, list: &List<S>) {
         // Release: pairs with `Round::run`, which may take the flag before our call for a round.
@@ -43,6 +49,7 @@ fn help<S>(line: &Line<S>, list: &List<S>, role: Role<'_, S>, batch: Queue<S>) {
             admitted: Queue::default(),
             to_drop: Queue::default(),
             keys: Vec::new(),
+            overtaken: None,
         };
         let mut next_helper = NextHelper::new();
         let mut next = Some((role, batch));
@@ -62,8 +69,8 @@ fn help<S>(line: &Line<S>, list: &List<S>, role: Role<'_, S>, batch: Queue<S>) {
             };
         }
         pending.wake();
-        if !next_helper.wake() {
-            line.settle(list);
+        if !(pending.wake_overtaken() & next_helper.wake()) {
+            line.settle_without_overtaking(list);
         }
         pending.keys.drain(..).for_each(discard);
     });

@@ -4,6 +4,7 @@ use std::task::Waker;
 
 use super::request::{QueuedRequest, RequestRef};
 use super::shared::Line;
+use super::slot::Cancellation;
 use crate::list::List;
 use crate::platform::foreign::discard;
 use crate::platform::sync::Ordering::Relaxed;
@@ -36,7 +37,7 @@ impl<S> Listener<S> {
 
     /// `line` and `list` are those that it listens to.
     pub(crate) fn cancel(self, line: &Line<S>, list: &List<S>) {
-        let (notified, waker) = self.0.slot.cancel();
+        let Cancellation { admission: notified, waker, .. } = self.0.slot.cancel();
         line.listening.fetch_sub(1, Relaxed);
         if notified.is_none() {
             line.settle(list);

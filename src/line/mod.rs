@@ -3,7 +3,8 @@
 //! A request that cannot enter at once announces itself in the inbox. The line has no thread of its
 //! own. Whichever thread changes something takes the role of helper if that is free, and otherwise
 //! leaves the change for the current helper. The helper sorts new requests into groups by session,
-//! and admits the first group when the current session has emptied.
+//! and admits the first group when the current session has emptied. On a lock with overtaking it
+//! first only wakes that group's oldest request, and new requests may enter until that is polled.
 //!
 //! Invariants, cited by number in `SAFETY` comments:
 //!
@@ -16,6 +17,7 @@
 //!   round, or by the wake of a waiter that will run one when it is polled or dropped. While
 //!   nobody waits, a listener may stay in the inbox until the next of these.
 
+mod allowance;
 mod groups;
 mod helper;
 pub(crate) mod inbox;
@@ -31,6 +33,7 @@ mod shared;
 pub(crate) mod slot;
 mod waiter;
 
+pub(crate) use allowance::Stage;
 pub(crate) use listener::Listener;
 pub(crate) use shared::Line;
 pub(crate) use waiter::Waiter;

@@ -14,9 +14,18 @@ pub(super) struct PendingWakes<S> {
     pub(super) to_drop: Queue<S>,
     /// To drop: the keys of retired nodes.
     pub(super) keys: Vec<S>,
+    /// To wake: the oldest request of a group that others may overtake until it is polled.
+    pub(super) overtaken: Option<Waker>,
 }
 
 impl<S> PendingWakes<S> {
+    /// Returns `false` if the waker panicked, so that its task may never end the overtaking.
+    #[inline]
+    #[must_use]
+    pub(super) fn wake_overtaken(&mut self) -> bool {
+        self.overtaken.take().is_none_or(|waker| contain(|| waker.wake()).is_some())
+    }
+
     #[inline]
     pub(super) fn wake(&mut self) {
         while let Some(mut queued) = self.admitted.pop_front() {

@@ -1,12 +1,14 @@
 //! One round of the helper's work. It sorts the announced requests into their groups, and then
 //! closes, reopens or ends the current session, as the first group requires.
 
+use super::allowance::Stage;
 use super::groups::Groups;
 use super::listeners::Listeners;
 use super::pending_wakes::PendingWakes;
 use super::queue::Queue;
 use super::request::QueuedRequest;
 use super::shared::Line;
+use super::slot::ReadySlot;
 use crate::list::{AppendOutcome, Head, List, Permits, RetiredKey, Snapshot};
 use crate::platform::sync::Ordering::{Acquire, Relaxed};
 use crate::reclaim::Hazard;
@@ -27,8 +29,9 @@ enum Progress {
 }
 
 impl<S> Round<'_, S> {
-    /// Afterwards either the line is empty and the head has no `CONFLICT`, or the head has
-    /// `CONFLICT` and a holder, whose exit will call a helper.
+    /// Afterwards the line is empty and the head has no `CONFLICT`; or the head has `CONFLICT` and a
+    /// holder, whose exit will call a helper; or the line may be overtaken, and its oldest request
+    /// has been woken to end that.
     #[inline]
     pub(super) fn run(mut self, mut batch: Queue<S>) {
         let mut hazard = Hazard::borrow();
@@ -37,6 +40,8 @@ impl<S> Round<'_, S> {
         }
         // Acquire: pairs with `settle_after_downgrade`, for the new head.
         if self.line.downgraded.load(Relaxed) && self.line.downgraded.swap(false, Acquire) {
+            // The group that it admits may be the one whose wake the line is waiting for.
+            self.line.allowance.end();
             self.with_head(&mut hazard, Self::admit_after_downgrade);
         }
         self.groups.purge_if_due(self.line.waiting(), &mut self.pending.to_drop);
@@ -68,7 +73,7 @@ impl<S> Round<'_, S> {
     }
 
     /// Runs `look` on the head, or on `None` if that moved just now. It cannot keep moving while
-    /// a request waits, because no entry that sees one starts a session.
+    /// a request waits, because an entry that sees one starts a session only within the allowance.
     #[inline]
     fn with_head<R>(
         &mut self,
@@ -98,7 +103,12 @@ impl<S> Round<'_, S> {
             joins.then(|| head.join_for_others(1))?
         });
         match permits {
-            None => self.groups.push(queued, &mut self.pending.to_drop),
+            None => {
+                if self.line.allowance.stage() == Stage::Open {
+                    self.ask_if_in_first_group(&queued);
+                }
+                self.groups.push(queued, &mut self.pending.to_drop);
+            }
             Some(permits) => {
                 let mut alone = Queue::default();
                 alone.push_back(queued);
@@ -118,20 +128,32 @@ impl<S> Round<'_, S> {
                 if let Some(mut head) = head {
                     head.withdraw_conflict();
                 }
+                self.line.allowance.reset();
                 return Progress::Settled;
             }
         };
 
+        let mut state = head.state();
+        match self.line.allowance.stage() {
+            Stage::Open => return Progress::Settled,
+            // First, so that the session stays closed when the allowance is reset.
+            Stage::Spent if !state.has_conflict() => state = head.set_conflict(),
+            Stage::Unused
+                if self.line.allowance.is_enabled() && state == Snapshot::IDLE_AND_CLOSED =>
+            {
+                return self.allow_overtaking(head);
+            }
+            _ => {}
+        }
+
         // Rule 7: the current session's group has come to the front.
-        if head.session_is(|current| oldest.is_for(current)) {
+        if !state.is_idle() && head.session_is(|current| oldest.is_for(current)) {
             if let Some(permits) = head.join_for_others(size) {
-                let members = self.groups.pop();
-                self.admit(members, permits);
+                self.admit_first_group(permits);
                 return Progress::Again;
             }
         }
 
-        let mut state = head.state();
         if !state.has_conflict() {
             state = head.set_conflict();
         }
@@ -145,15 +167,48 @@ impl<S> Round<'_, S> {
         let others = self.groups.len() > 1;
         let Some(oldest) = self.groups.oldest_mut() else { unreachable!("just seen") };
         match head.append(Snapshot::IDLE_AND_CLOSED, oldest.key_mut(), size, others) {
-            AppendOutcome::Begun(permits) => {
-                let members = self.groups.pop();
-                self.admit(members, permits);
-            }
+            AppendOutcome::Begun(permits) => self.admit_first_group(permits),
             // A follower who saw it open has joined, and will hand over as above.
             AppendOutcome::Busy => return Progress::Settled,
             AppendOutcome::HeadMoved => {}
         }
         Progress::Again
+    }
+
+    /// Wakes the oldest request in place of admitting its group, and leaves the idle lock to new
+    /// requests until a member of that group is polled or dropped.
+    fn allow_overtaking(&mut self, mut head: Head<'_, S>) -> Progress {
+        // Before the members are asked, so that one who answers finds it open.
+        self.line.allowance.open();
+        let mut members = self.groups.first_members().map(|queued| &queued.request().slot);
+        // A helper keeps one such waker. The groups of its later rounds are not overtaken.
+        let oldest = members.next().filter(|_| self.pending.overtaken.is_none());
+        // SAFETY: the claim is from this slot.
+        let waker = oldest.and_then(|slot| unsafe { slot.take_waker(slot.ask_to_help()?) });
+        if waker.is_none() {
+            // Nothing may rest on a request that we cannot wake.
+            self.line.allowance.end();
+            return Progress::Again;
+        }
+        self.pending.overtaken = waker;
+        members.for_each(ReadySlot::ask_without_waking);
+        head.withdraw_conflict();
+        Progress::Settled
+    }
+
+    /// A request that joins the overtaken group can end the overtaking, as its other members can.
+    fn ask_if_in_first_group(&self, queued: &QueuedRequest<S>) {
+        let first = self.groups.first_members().next().and_then(QueuedRequest::key);
+        if first.is_some_and(|session| queued.is_for(session)) {
+            queued.request().slot.ask_without_waking();
+        }
+    }
+
+    #[inline]
+    fn admit_first_group(&mut self, permits: Permits<S>) {
+        self.line.allowance.reset();
+        let members = self.groups.pop();
+        self.admit(members, permits);
     }
 
     /// Hands out the permits. A cancelled member's is given back, and the first to accept leads.

@@ -2,6 +2,7 @@
 
 use std::hash::RandomState;
 
+use super::allowance::Allowance;
 use super::groups::Groups;
 use super::inbox::Inbox;
 use super::listeners::Listeners;
@@ -13,6 +14,7 @@ pub(crate) struct Line<S> {
     pub(super) inbox: Inbox<S>,
     /// Requests made, and neither admitted nor cancelled. Exclusion does not rest on it.
     pub(super) waiting: AtomicUsize,
+    pub(crate) allowance: Allowance,
     /// Listeners made and not cancelled.
     pub(super) listening: AtomicUsize,
     /// Set by a downgrade before it calls the helper, and cleared by the helper.
@@ -29,10 +31,11 @@ pub(super) struct Filed<S> {
 }
 
 impl<S> Line<S> {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(overtaking: u16) -> Self {
         Line {
             inbox: Inbox::new(),
             waiting: AtomicUsize::new(0),
+            allowance: Allowance::new(overtaking),
             listening: AtomicUsize::new(0),
             downgraded: AtomicBool::new(false),
             filed: UnsafeCell::new(Filed { groups: Groups::new(), listeners: Listeners::new() }),

@@ -5,10 +5,10 @@
 //! |---|---|---|
 //! | `ADMITTED`, `LEADER` | the helper | the request is counted in the head, unless `CANCELLED` came first |
 //! | `CANCELLED` | the waiter | the future is gone; if `ADMITTED` came first, it exits |
-//! | `HELP_WANTED` | a departing helper; cleared by the waiter | the waiter is to take up the helper's work |
-//! | `WAKER_PANICKED` | a departing helper | a wake that asked for help has panicked, so the waiter may never be polled |
+//! | `HELP_WANTED` | a helper; cleared by the waiter | when it is polled or dropped, the waiter is to end any overtaking and call for a round |
+//! | `WAKER_PANICKED` | a helper | a wake that asked for help has panicked, so the waiter may never be polled |
 //! | `LISTENER` | the request's maker | the request is a listener: `ADMITTED` only notifies it, and it is never asked to help |
-//! | `CLAIMED` | every other transition | whoever set it first owns the first waker |
+//! | `CLAIMED` | every transition that takes a waker | whoever set it first owns the first waker |
 //!
 //! The first waker lies in the slot and is taken once. Any later one is boxed and changes hands by
 //! swap, so neither side ever finds the other in the middle of a write.
@@ -40,12 +40,20 @@ pub(crate) struct Admission {
     pub(crate) leader: bool,
 }
 
+/// What a poll or a cancellation has found in the slot.
 #[must_use]
 #[derive(PartialEq)]
-pub(crate) enum Registration {
-    /// There is nothing for the waiter to do.
-    Quiet,
-    HelpWanted,
+pub(crate) enum Help {
+    NotWanted,
+    Wanted,
+}
+
+#[must_use]
+pub(crate) struct Cancellation {
+    pub(crate) admission: Option<Admission>,
+    pub(crate) help: Help,
+    /// For the caller to drop once the line is in order.
+    pub(crate) waker: Option<Waker>,
 }
 
 /// The right to take the slot's waker, from a transition on that slot.
@@ -66,6 +74,10 @@ impl WakerClaim {
 
 fn admission(flags: usize) -> Option<Admission> {
     (flags & ADMITTED != 0).then_some(Admission { leader: flags & LEADER != 0 })
+}
+
+fn help(flags: usize) -> Help {
+    if flags & (HELP_WANTED | ADMITTED) == HELP_WANTED { Help::Wanted } else { Help::NotWanted }
 }
 
 impl ReadySlot {
@@ -122,6 +134,22 @@ impl ReadySlot {
         (before & (ADMITTED | CANCELLED) == 0).then_some(WakerClaim::after(before))
     }
 
+    /// Asks the waiter to help should it be polled or dropped, but leaves it its waker.
+    pub(crate) fn ask_without_waking(&self) {
+        // Nothing waits for this waiter, so it may as well miss the flag or the reason for it.
+        self.flags.fetch_or(HELP_WANTED, Relaxed);
+    }
+
+    /// Takes up a request for help without leaving a waker. For the waiter only.
+    #[inline]
+    pub(crate) fn take_request_for_help(&self) -> Help {
+        if help(self.flags.load(Relaxed)) == Help::NotWanted {
+            return Help::NotWanted;
+        }
+        // Acquire: pairs with `ask_to_help`.
+        help(self.flags.fetch_and(!HELP_WANTED, Acquire))
+    }
+
     /// For a helper whose wake has panicked, before it calls for another round. The inbox orders
     /// this before any departing helper whose work that round does not cover.
     pub(crate) fn mark_waker_panicked(&self) {
@@ -132,16 +160,16 @@ impl ReadySlot {
         self.flags.load(Relaxed) & WAKER_PANICKED != 0
     }
 
-    /// Also returns the waker, for the caller to drop once the line is in order.
-    pub(crate) fn cancel(&self) -> (Option<Admission>, Option<Waker>) {
+    pub(crate) fn cancel(&self) -> Cancellation {
         // Acquire: pairs with `admit` and `ask_to_help`.
         let before = self.flags.fetch_or(CANCELLED | CLAIMED, Acquire);
         // SAFETY: the claim is from this slot.
-        (admission(before), unsafe { self.take_waker(WakerClaim::after(before)) })
+        let waker = unsafe { self.take_waker(WakerClaim::after(before)) };
+        Cancellation { admission: admission(before), help: help(before), waker }
     }
 
     /// Makes `waker` the one that the next admission or call for help wakes. For the waiter only.
-    pub(crate) fn register(&self, waker: &Waker) -> Registration {
+    pub(crate) fn register(&self, waker: &Waker) -> Help {
         // Only this waiter stores here, so whatever comes back is its own.
         let stored = self.later.swap(ptr::null_mut(), Relaxed);
         // SAFETY: the swap made the box ours.
@@ -163,11 +191,7 @@ impl ReadySlot {
             discard(unsafe { self.take_first() });
         }
         discard(replaced);
-        if before & (HELP_WANTED | ADMITTED) == HELP_WANTED {
-            Registration::HelpWanted
-        } else {
-            Registration::Quiet
-        }
+        help(before)
     }
 
     /// Returns `None` if the waiter is being polled, or somebody else has taken the waker.

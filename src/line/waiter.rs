@@ -5,7 +5,7 @@ use std::task::Waker;
 
 use super::request::{QueuedRequest, RequestRef};
 use super::shared::Line;
-use super::slot::{Admission, Registration};
+use super::slot::{Admission, Cancellation, Help};
 use crate::list::{Exit, List, Permit};
 use crate::platform::foreign::discard;
 use crate::platform::sync::Ordering::Relaxed;
@@ -38,10 +38,25 @@ impl<S> Waiter<S> {
         self.0.slot.admission().map(|Admission { leader }| unsafe { list.claim(leader) })
     }
 
+    #[inline]
+    pub(crate) fn is_admitted(&self) -> bool {
+        self.0.slot.admission().is_some()
+    }
+
+    /// Helps if asked to, and says whether it was. Look for the permit afterwards.
+    #[inline]
+    pub(crate) fn help_if_asked(&self, line: &Line<S>, list: &List<S>) -> bool {
+        let asked = self.0.slot.take_request_for_help() == Help::Wanted;
+        if asked {
+            line.settle_without_overtaking(list);
+        }
+        asked
+    }
+
     /// Leaves `waker` with the request, and helps if asked to. Look for the permit afterwards.
     pub(crate) fn register(&self, line: &Line<S>, list: &List<S>, waker: &Waker) {
-        if self.0.slot.register(waker) == Registration::HelpWanted {
-            line.settle(list);
+        if self.0.slot.register(waker) == Help::Wanted {
+            line.settle_without_overtaking(list);
         }
     }
 
@@ -50,7 +65,7 @@ impl<S> Waiter<S> {
     /// # Safety
     /// `line` and `list` are those the request was announced for, and its permit was not taken.
     pub(crate) unsafe fn cancel(self, line: &Line<S>, list: &List<S>) {
-        let (admission, waker) = self.0.slot.cancel();
+        let Cancellation { admission, help, waker } = self.0.slot.cancel();
         if let Some(Admission { leader }) = admission {
             // SAFETY: the request was admitted, and this is its only claim.
             if unsafe { list.claim(leader).leave() } == Exit::HandOver {
@@ -58,6 +73,9 @@ impl<S> Waiter<S> {
             }
         } else {
             line.waiting.fetch_sub(1, Relaxed);
+            if help == Help::Wanted {
+                line.allowance.end();
+            }
             line.settle(list);
         }
         discard(waker);

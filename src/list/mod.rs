@@ -45,6 +45,15 @@ pub(crate) struct List<S> {
     head: AtomicPtr<Node<S>>,
 }
 
+/// What an entry asks of the line.
+pub(crate) trait Waiters {
+    fn is_empty(&self) -> bool;
+    /// Whether the head may lack `CONFLICT` although somebody is in line.
+    fn are_overtaken(&self) -> bool;
+    /// Whether one more request may start a session ahead of the line. It is counted if so.
+    fn admit_overtaker(&self) -> bool;
+}
+
 enum EntryOutcome<S> {
     Entered(Permit<S>),
     Refused,
@@ -160,18 +169,13 @@ impl<S> List<S> {
     /// Enters by rule 2 or 3, if one applies. `key` is `None` for an exclusive request. A leader's
     /// key is taken; any other is left for the caller to drop.
     #[inline]
-    pub(crate) fn try_enter(
-        &self,
-        key: &mut Option<S>,
-        line_is_empty: impl Fn() -> bool,
-    ) -> Option<Permit<S>>
+    pub(crate) fn try_enter(&self, key: &mut Option<S>, waiters: &impl Waiters) -> Option<Permit<S>>
     where
         S: Eq,
     {
         for _ in 0..ATTEMPTS {
             let mut retired_key = RetiredKey::none();
-            let attempt =
-                self.attempt(key, &line_is_empty, &mut Hazard::borrow(), &mut retired_key);
+            let attempt = self.attempt(key, waiters, &mut Hazard::borrow(), &mut retired_key);
             if let Some(key) = retired_key.take() {
                 while_serving(self, || discard(key));
             }
@@ -188,7 +192,7 @@ impl<S> List<S> {
     fn attempt(
         &self,
         key: &mut Option<S>,
-        line_is_empty: impl Fn() -> bool,
+        waiters: &impl Waiters,
         hazard: &mut Hazard,
         retired_key: &mut RetiredKey<S>,
     ) -> EntryOutcome<S>
@@ -206,7 +210,8 @@ impl<S> List<S> {
 
         if key.as_ref().is_some_and(|key| head.session_is(|current| current == key)) {
             let state = head.state();
-            if !state.is_adjourned() {
+            // While the line is overtaken, a session without its leader is closed, whatever its flags.
+            if !state.is_adjourned() && (state.has_leader() || !waiters.are_overtaken()) {
                 state.assert_room();
                 if !state.is_open() {
                     return EntryOutcome::Refused;
@@ -219,11 +224,13 @@ impl<S> List<S> {
             }
         }
 
-        // A new session must not overtake the line, not even before the helper has set `CONFLICT`.
-        if !line_is_empty() {
+        // A new session must not pass the line unasked, not even before the helper has set `CONFLICT`.
+        if !waiters.is_empty() {
             let state = head.state();
-            let moved = state.is_adjourned() && head.finish_append(state);
-            return if moved { EntryOutcome::HeadMoved } else { EntryOutcome::Refused };
+            if state != Snapshot::IDLE || !waiters.admit_overtaker() {
+                let moved = state.is_adjourned() && head.finish_append(state);
+                return if moved { EntryOutcome::HeadMoved } else { EntryOutcome::Refused };
+            }
         }
         match head.append(Snapshot::IDLE, key, 1, false) {
             AppendOutcome::Begun(permits) => EntryOutcome::Entered(permits.into_one()),

@@ -49,7 +49,11 @@ impl<K> Drop for Visit<'_, K> {
 
 impl<K: Eq + Hash + Send + Sync + 'static> Crowd<K> {
     pub fn new(key: fn(usize) -> K) -> Arc<Self> {
-        let (gme, inside, passages, cancellations) = Default::default();
+        Self::on(Gme::new(), key)
+    }
+
+    pub fn on(gme: Gme<K>, key: fn(usize) -> K) -> Arc<Self> {
+        let (gme, (inside, passages, cancellations)) = (Arc::new(gme), Default::default());
         Arc::new(Crowd { gme, key, inside, passages, cancellations })
     }
 

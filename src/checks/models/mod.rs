@@ -6,6 +6,7 @@ mod cancelling;
 mod downgrading;
 mod helping;
 mod listening;
+mod overtaking;
 mod reclaiming;
 mod resource;
 mod sessions;

@@ -9,7 +9,7 @@ use std::task::{Wake, Waker};
 use super::model_with;
 use crate::checks::harness::spawn;
 use crate::line::inbox::{Inbox, Released, Unfinished};
-use crate::line::slot::{ReadySlot, Registration, WakerClaim};
+use crate::line::slot::{Help, ReadySlot, WakerClaim};
 use crate::platform::sync::UnsafeCell;
 
 /// Fails unless each touch happens before the next.
@@ -65,18 +65,20 @@ fn a_poll_comes_before_the_admission_or_call_for_help_that_finds_its_claim() {
 
 #[test]
 fn a_call_for_help_comes_before_the_poll_that_sees_it() {
-    model_with(1, || {
+    fn run(poll: fn(&ReadySlot) -> Help) {
         let (slot, witness) = (slot(), Witness::new());
         let (helpers, seen) = (Arc::clone(&slot), Arc::clone(&witness));
         let helper = spawn(move || {
             seen.touch();
             assert!(helpers.0.ask_to_help().is_some());
         });
-        if slot.0.register(Waker::noop()) == Registration::HelpWanted {
+        if poll(&slot.0) == Help::Wanted {
             witness.touch();
         }
         helper.join();
-    });
+    }
+    model_with(1, || run(|slot| slot.register(Waker::noop())));
+    model_with(1, || run(ReadySlot::take_request_for_help));
 }
 
 #[test]

@@ -1,9 +1,11 @@
 //! Seeded random operations, against a sequential model of the admission rules.
 
+#[path = "../common/mod.rs"]
 mod common;
+mod model;
 
 use std::any::Any;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::hash::{Hash, Hasher};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -11,65 +13,7 @@ use std::task::Poll;
 
 use async_gme::{Gme, OwnedExclusiveGuard, OwnedGuard};
 use common::Wakes;
-
-/// `None` is an exclusive request.
-type Session = Option<u32>;
-type Id = usize;
-
-#[derive(Default)]
-struct Model {
-    current: Session,
-    /// Whether each holder leads.
-    inside: BTreeMap<Id, bool>,
-    line: VecDeque<(Session, Vec<Id>)>,
-}
-
-impl Model {
-    /// Rules 2 and 3.
-    fn try_enter(&mut self, id: Id, session: Session) -> bool {
-        let open = self.inside.values().any(|&leads| leads) || self.line.is_empty();
-        let follows = session.is_some() && session == self.current && open;
-        if !follows && !self.inside.is_empty() {
-            return false;
-        }
-        self.current = session;
-        self.inside.insert(id, !follows);
-        true
-    }
-
-    /// Rule 4.
-    fn queue(&mut self, id: Id, session: Session) {
-        match self.line.iter_mut().find(|group| session.is_some() && group.0 == session) {
-            Some((_, members)) => members.push(id),
-            None => self.line.push_back((session, vec![id])),
-        }
-    }
-
-    fn downgrade(&mut self, id: Id, session: Session) {
-        self.current = session;
-        assert_eq!(self.inside, [(id, true)].into());
-        let group = self.line.iter().position(|group| group.0 == session);
-        if let Some((_, members)) = group.and_then(|at| self.line.remove(at)) {
-            self.inside.extend(members.into_iter().map(|id| (id, false)));
-        }
-    }
-
-    /// Rules 5 to 7.
-    fn remove(&mut self, id: Id) {
-        self.inside.remove(&id);
-        self.line.retain_mut(|(_, members)| {
-            members.retain(|&member| member != id);
-            !members.is_empty()
-        });
-        let Some(&(first, _)) = self.line.front() else { return };
-        let starts = self.inside.is_empty();
-        if starts || first.is_some() && first == self.current {
-            let (_, members) = self.line.pop_front().unwrap();
-            self.inside.extend(members.iter().map(|&id| (id, starts && id == members[0])));
-            self.current = first;
-        }
-    }
-}
+use model::{Id, Model, Session};
 
 /// A key that shares its hash with others. With an `Arc` for `D`, it needs dropping and is counted.
 #[derive(Clone)]
@@ -147,19 +91,27 @@ impl<D: Clone + 'static> Run<D> {
         if !self.model.try_enter(id, session) {
             self.model.queue(id, session);
         }
-        self.actors.insert(id, Actor::Waiting(future, Wakes::new()));
-        self.poll_or_clone(id, id);
+        self.poll_request(id, future);
+    }
+
+    fn poll_request(&mut self, id: Id, mut future: Pin<Box<dyn Future<Output = Held>>>) {
+        let wakes = Wakes::new();
+        let poll = wakes.poll(&mut future);
+        assert_eq!(poll.is_ready(), self.model.inside.contains_key(&id));
+        match poll {
+            Poll::Ready(held) => self.actors.insert(id, Actor::Holding(held)),
+            Poll::Pending => self.actors.insert(id, Actor::Waiting(future, wakes)),
+        };
     }
 
     fn poll_or_clone(&mut self, id: Id, clone_id: Id) {
         match self.actors.get_mut(&id).unwrap() {
-            Actor::Waiting(future, wakes) => {
-                *wakes = Wakes::new();
-                let poll = wakes.poll(future);
-                assert_eq!(poll.is_ready(), self.model.inside.contains_key(&id));
-                if let Poll::Ready(held) = poll {
-                    self.actors.insert(id, Actor::Holding(held));
-                }
+            Actor::Waiting(..) => {
+                let Some(Actor::Waiting(future, _)) = self.actors.remove(&id) else {
+                    unreachable!()
+                };
+                self.model.poll_again(id);
+                self.poll_request(id, future);
             }
             Actor::Listening(Listening { future, wakes, is_due }) => {
                 (*wakes, *is_due) = (Wakes::new(), false);
@@ -212,7 +164,10 @@ impl<D: Clone + 'static> Run<D> {
         for (id, actor) in &mut self.actors {
             let leads = self.model.inside.get(id);
             match actor {
-                Actor::Waiting(_, wakes) => assert_eq!(wakes.count(), usize::from(leads.is_some())),
+                Actor::Waiting(_, wakes) => {
+                    let is_woken = leads.is_some() || self.model.woken.contains(id);
+                    assert_eq!(wakes.count(), usize::from(is_woken));
+                }
                 Actor::Listening(Listening { wakes, is_due, .. }) => {
                     *is_due |= waiting > 0;
                     assert_eq!(wakes.count(), usize::from(*is_due));
@@ -228,19 +183,30 @@ impl<D: Clone + 'static> Run<D> {
     }
 }
 
-fn run(seed: u64, steps: usize, sessions: u32, crowd: usize) {
-    println!("seed {seed}");
-    let keys = Arc::new(());
-    run_with(Arc::clone(&keys), seed, steps, sessions, crowd);
-    assert_eq!(Arc::strong_count(&keys), 1, "keys outlived their lock");
-    // Keys without a destructor take paths of their own.
-    run_with((), seed, steps, sessions, crowd);
+#[derive(Clone, Copy, Debug)]
+struct Plan {
+    seed: u64,
+    steps: usize,
+    sessions: u32,
+    crowd: usize,
+    overtaking: u16,
 }
 
-fn run_with<D: Clone + 'static>(cargo: D, seed: u64, steps: usize, sessions: u32, crowd: usize) {
+/// Returns how many requests the limit on overtaking has stopped.
+fn run(plan: Plan) -> usize {
+    println!("{plan:?}");
+    let keys = Arc::new(());
+    run_with(Arc::clone(&keys), plan);
+    assert_eq!(Arc::strong_count(&keys), 1, "keys outlived their lock");
+    // Keys without a destructor take paths of their own.
+    run_with((), plan)
+}
+
+fn run_with<D: Clone + 'static>(cargo: D, plan: Plan) -> usize {
+    let Plan { seed, steps, sessions, crowd, overtaking } = plan;
     let mut rng = fastrand::Rng::with_seed(seed);
-    let mut run =
-        Run { gme: Arc::default(), cargo, model: Model::default(), actors: BTreeMap::new() };
+    let gme = Arc::new(Gme::with_overtaking(overtaking));
+    let mut run = Run { gme, cargo, model: Model::new(overtaking), actors: BTreeMap::new() };
     for id in 0..steps {
         let session = (rng.u8(..10) > 0).then(|| rng.u32(..sessions));
         // The crowd swells and drains twice, so that the line grows, is purged and shrinks.
@@ -259,18 +225,32 @@ fn run_with<D: Clone + 'static>(cargo: D, seed: u64, steps: usize, sessions: u32
         }
         run.compare();
     }
+    run.model.stopped_by_the_limit
+}
+
+fn short_line(seed: u64, overtaking: u16) -> Plan {
+    Plan { seed, steps: 300, sessions: 1 + seed as u32 % 5, crowd: 10, overtaking }
 }
 
 #[test]
 fn short_lines_follow_the_model() {
     for seed in 0..400 {
-        run(seed, 300, 1 + seed as u32 % 5, 10);
+        run(short_line(seed, 0));
     }
 }
 
 #[test]
 fn long_lines_follow_the_model() {
     for (seed, sessions) in [(1, 3), (2, 40), (3, 400), (4, 100_000)] {
-        run(seed, 4000, sessions, 500);
+        run(Plan { seed, steps: 4000, sessions, crowd: 500, overtaking: 0 });
     }
+}
+
+#[test]
+fn overtaking_follows_the_model_up_to_its_limit() {
+    for limit in 1..=3 {
+        let stopped: usize = (0..200).map(|seed| run(short_line(seed, limit))).sum();
+        assert!(stopped > 0, "no run reached the limit of {limit}");
+    }
+    run(Plan { seed: 5, steps: 4000, sessions: 40, crowd: 500, overtaking: u16::MAX });
 }
