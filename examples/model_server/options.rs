@@ -1,6 +1,7 @@
 //! The command line.
 
 use std::error::Error;
+use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use lexopt::prelude::*;
@@ -67,7 +68,7 @@ impl Options {
                 Long("backend") => options.backend = args.value()?.parse_with(command)?,
                 Long("models") => options.models = args.value()?.parse_with(names)?,
                 Long("ready-path") => options.ready_path = Some(args.value()?.parse_with(path)?),
-                Long("max-waiting") => options.max_waiting = args.value()?.parse()?,
+                Long("max-waiting") => options.max_waiting = args.value()?.parse_with(places)?,
                 Long("max-wait") => options.max_wait = seconds(&mut args)?,
                 Long("stay") => options.stay = seconds(&mut args)?,
                 Long("cancel-after") => options.cancel_after = seconds(&mut args)?,
@@ -87,8 +88,16 @@ impl Options {
     }
 }
 
-fn seconds(args: &mut lexopt::Parser) -> Result<Duration, Box<dyn Error>> {
-    Ok(Duration::try_from_secs_f64(args.value()?.parse()?)?)
+fn seconds(args: &mut lexopt::Parser) -> Result<Duration, lexopt::Error> {
+    args.value()?.parse_with(|text| {
+        let time = text.parse().ok().and_then(|it| Duration::try_from_secs_f64(it).ok());
+        time.ok_or("a time is a number of seconds, and not negative")
+    })
+}
+
+/// The request that begins a load waits for it, so with no place in line nothing would ever load.
+fn places(text: &str) -> Result<usize, &'static str> {
+    text.parse().map(NonZeroUsize::get).or(Err("at least 1 request must be able to wait"))
 }
 
 fn command(text: &str) -> Result<Vec<String>, &'static str> {
@@ -96,12 +105,15 @@ fn command(text: &str) -> Result<Vec<String>, &'static str> {
     words.ok_or("the command is empty, or has an unclosed quote")
 }
 
-/// A name has to stand as it is in a URL and in the printed commands.
+/// A name has to stand as it is in a URL and in the printed commands, which `..` would not. One that
+/// starts with `-` would look like an option to the backend.
 fn names(text: &str) -> Result<Vec<String>, &'static str> {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.:".contains(c);
-    let is_name = |name: &str| !name.is_empty() && name.chars().all(is_plain);
+    let is_name =
+        |name: &str| name.starts_with(char::is_alphanumeric) && name.chars().all(is_plain);
     let names = text.split(',').map(|name| is_name(name).then(|| name.to_owned()));
-    names.collect::<Option<_>>().ok_or("a model's name is made of letters, digits and - _ . :")
+    let rule = "a model's name is made of letters, digits and, after its start, - _ . :";
+    names.collect::<Option<_>>().ok_or(rule)
 }
 
 fn path(text: &str) -> Result<String, &'static str> {

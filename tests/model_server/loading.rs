@@ -26,8 +26,11 @@ fn bad_options_are_explained() {
         ("70000", "too large"),
         ("--backend=", "the command is empty"),
         ("--models=a b", "a model's name is made of"),
+        ("--models=llama,..", "a model's name is made of"),
+        ("--models=-v", "a model's name is made of"),
+        ("--max-waiting=0", "at least 1"),
         ("--ready-path=health", "a path starts with /"),
-        ("--idle=-1", "negative"),
+        ("--idle=-1", "\"-1\": a time is a number of seconds"),
         ("--nonsense", "--nonsense"),
     ] {
         // The second option ends it even if the first is accepted.
