@@ -1,7 +1,7 @@
 //! The flags that every benchmark takes.
 
 const USAGE: &str = "usage: cargo bench -- [--full | --once] [--one-worker] [FILTER...]
-  --full         more rounds and the whole sweep; given alone, redraws the charts
+  --full         five separate runs and the whole sweep; given alone, redraws the charts
   --once         one brief round of all that, to see that everything runs
   --one-worker   one tokio worker and not two, so that no wake crosses cores
   FILTER         only the rows whose name contains it, such as \"paper 48x8\"";

@@ -3,18 +3,19 @@
 use std::error::Error;
 use std::path::Path;
 
+use plotters::coord::Shift;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use crate::figure;
-use crate::measure::Spread;
-use crate::plan::SWEEP_TASKS;
+use crate::measure::{Rates, Spread};
+use crate::plan::{Match, SWEEP_TASKS};
+use crate::tables::{figure, ratio};
 use crate::workload::Workload;
 
-pub struct Bar {
-    pub workload: String,
-    pub peer: &'static str,
-    pub ratio: Spread,
+struct Bar {
+    workload: String,
+    peer: &'static str,
+    ratio: Spread,
 }
 
 pub struct Panel {
@@ -24,39 +25,66 @@ pub struct Panel {
     pub points: Vec<Vec<f64>>,
 }
 
+type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 type Drawn = Result<(), Box<dyn Error>>;
 
 const FONT: &str = "sans-serif";
 const GRID: RGBColor = RGBColor(225, 225, 225);
-/// From Okabe and Ito's palette for colour-blind readers. The first is ours.
-const COLOURS: [RGBColor; 5] = [
+/// From Okabe and Ito's palette for colour-blind readers. The first two are ours.
+const COLOURS: [RGBColor; 6] = [
     RGBColor(0, 114, 178),
+    RGBColor(86, 180, 233),
     RGBColor(213, 94, 0),
     RGBColor(230, 159, 0),
     RGBColor(0, 158, 115),
     RGBColor(204, 121, 167),
 ];
 
-pub fn draw(folder: &Path, bars: &[Bar], tasks: &[Panel], threads: &[Panel]) -> Drawn {
+pub fn draw(
+    folder: &Path,
+    results: &[(Match, Vec<Rates>)],
+    tasks: &[Panel],
+    threads: &[Panel],
+) -> Drawn {
     std::fs::create_dir_all(folder)?;
-    headline(&folder.join("headline.svg"), bars)?;
-    let tokio_title =
-        "The paper's workload on 2 tokio workers (with 1 session, the peers' read locks)";
-    sweep(&folder.join("tasks.svg"), tokio_title, "tasks", tasks)?;
-    sweep(&folder.join("threads.svg"), "The paper's workload on threads", "threads", threads)?;
+    headline(&folder.join("headline.svg"), results)?;
+
+    let paths = ["paper.svg", "tasks.svg", "threads.svg"].map(|name| folder.join(name));
+    let [summary, all_tasks, all_threads] = [(0, 760), (1, 860), (2, 860)]
+        .map(|(at, height)| SVGBackend::new(&paths[at], (1100, height)).into_drawing_area());
+    [&summary, &all_tasks, &all_threads].iter().try_for_each(|area| area.fill(&WHITE))?;
+    let (upper, lower) = summary.split_vertically(380);
+    for (part, whole, title, unit, panels) in [
+        (upper, all_tasks, "The paper's workload on 2 tokio workers", "tasks", tasks),
+        (lower, all_threads, "The paper's workload on threads", "threads", threads),
+    ] {
+        let mut panels = Vec::from_iter(panels);
+        sweep(&whole, title, unit, &panels)?;
+        whole.present()?;
+        panels.retain(|it| !it.workload.skewed && [2, 8, 64].contains(&it.workload.sessions));
+        sweep(&part, title, unit, &panels)?;
+    }
+    summary.present()?;
     println!("\nDrew the charts in {}", folder.display());
     Ok(())
 }
 
-/// Our throughput over tokio's lock, for every workload that has one.
-fn headline(path: &Path, bars: &[Bar]) -> Drawn {
-    let bars = Vec::from_iter(bars.iter().filter(|bar| bar.peer.starts_with("tokio")));
-    let root = SVGBackend::new(path, (760, 90 + 28 * bars.len() as u32)).into_drawing_area();
+/// Our throughput over tokio's lock, for every workload that has a target against it.
+fn headline(path: &Path, results: &[(Match, Vec<Rates>)]) -> Drawn {
+    let bars = Vec::from_iter(results.iter().filter_map(|(game, runs)| {
+        let peer = game.peers[0].0.name;
+        let has_target = peer.starts_with("tokio") && game.peers[0].1.is_some();
+        has_target.then(|| Bar { workload: game.name(), peer, ratio: ratio(runs, 1) })
+    }));
+    let root = SVGBackend::new(path, (860, 90 + 28 * bars.len() as u32)).into_drawing_area();
     root.fill(&WHITE)?;
     let mut chart = ChartBuilder::on(&root)
-        .caption("Throughput of async-gme over tokio's lock (median and quartiles)", (FONT, 19))
+        .caption(
+            "Throughput of async-gme over tokio's lock (median and range of the runs)",
+            (FONT, 19),
+        )
         .margin(10)
-        .margin_left(230)
+        .margin_left(330)
         .x_label_area_size(25)
         .build_cartesian_2d(-1.5..7.0, bars.len() as f64 - 0.5..-0.5)?;
     let text = |horizontal| TextStyle::from((FONT, 15)).pos(Pos::new(horizontal, VPos::Center));
@@ -71,7 +99,7 @@ fn headline(path: &Path, bars: &[Bar]) -> Drawn {
         let y = row as f64;
         let [low, median, high] =
             [ratio.low, ratio.median, ratio.high].map(|it| it.log2().clamp(-1.5, 6.0));
-        let colour = COLOURS[usize::from(median < 0.0)];
+        let colour = COLOURS[if median < 0.0 { 2 } else { 0 }];
         chart.draw_series([Rectangle::new(
             [(0.0, y - 0.33), (median, y + 0.33)],
             colour.filled(),
@@ -83,7 +111,7 @@ fn headline(path: &Path, bars: &[Bar]) -> Drawn {
             &text(HPos::Left),
             (right + 6, middle),
         )?;
-        root.draw_text(&format!("{workload}, vs {peer}"), &text(HPos::Right), (230, middle))?;
+        root.draw_text(&format!("{workload}, vs {peer}"), &text(HPos::Right), (330, middle))?;
     }
     Ok(root.present()?)
 }
@@ -98,12 +126,11 @@ fn log_label(value: &f64) -> String {
     }
 }
 
-fn sweep(path: &Path, title: &str, unit: &str, panels: &[Panel]) -> Drawn {
-    let root = SVGBackend::new(path, (1100, 860)).into_drawing_area();
-    root.fill(&WHITE)?;
-    let (legend, grid) = root.titled(title, (FONT, 22))?.split_vertically(34);
+/// Up to four panels in a row.
+fn sweep(area: &Area<'_>, title: &str, unit: &str, panels: &[&Panel]) -> Drawn {
+    let (legend, grid) = area.titled(title, (FONT, 22))?.split_vertically(34);
     let names = panels.last().map_or(&[][..], |panel| &panel.names);
-    for ((left, name), colour) in (70..).step_by(190).zip(names).zip(COLOURS) {
+    for ((left, name), colour) in (50..).step_by(175).zip(names).zip(COLOURS) {
         legend.draw(&Rectangle::new([(left, 14), (left + 26, 20)], colour.filled()))?;
         legend.draw_text(name, &(FONT, 17).into(), (left + 32, 10))?;
     }
@@ -112,7 +139,9 @@ fn sweep(path: &Path, title: &str, unit: &str, panels: &[Panel]) -> Drawn {
     let speeds =
         panels.iter().flat_map(|panel| panel.points.iter().flatten().map(|it| it.max(1.0)));
     let (least, most) = speeds.fold((f64::MAX, 0.0), |(a, b), speed| (speed.min(a), speed.max(b)));
-    for (area, panel) in grid.split_evenly((3, 4)).iter().zip(panels) {
+    for (area, panel) in
+        grid.split_evenly((panels.len().div_ceil(4), panels.len().min(4))).iter().zip(panels)
+    {
         let Workload { sessions, skewed, .. } = panel.workload;
         let plural = if sessions == 1 { "" } else { "s" };
         let caption = format!("{sessions} session{plural}{}", if skewed { ", 90/10" } else { "" });
@@ -138,9 +167,9 @@ fn sweep(path: &Path, title: &str, unit: &str, panels: &[Panel]) -> Drawn {
             let line = panel.points.iter().map(|speeds| speeds[at].max(1.0) / 1e6).enumerate();
             chart.draw_series(LineSeries::new(
                 line,
-                colour.stroke_width(if at == 0 { 3 } else { 2 }),
+                colour.stroke_width(if at < 2 { 3 } else { 2 }),
             ))?;
         }
     }
-    Ok(root.present()?)
+    Ok(())
 }

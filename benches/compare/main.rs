@@ -10,37 +10,31 @@ mod measure;
 #[path = "../common/options.rs"]
 mod options;
 mod plan;
+mod round_trip;
+mod tables;
 mod workload;
 
 use std::error::Error;
 use std::path::Path;
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use hdrhistogram::Histogram;
-use measure::{Effort, Rounds, Spread};
+use measure::{Effort, Rates, Rounds, Spread};
 use options::{Mode, Options};
 use plan::Match;
+use tables::{figure, rate};
 use tokio::runtime::Runtime;
 use workload::Kind;
+
+/// Set for a process that makes one of several runs, and prints its rates for its parent.
+const ONE_RUN: &str = "GME_BENCH_ONE_RUN";
+
+type Results = Vec<(Match, Vec<Rates>)>;
 
 struct Bench {
     runtime: Runtime,
     options: Options,
     effort: Effort,
-}
-
-/// Three significant digits.
-fn figure(value: f64) -> String {
-    let decimals = 2 - value.log10().floor().clamp(-2.0, 2.0) as isize;
-    format!("{value:.0$}", decimals as usize)
-}
-
-fn rate(per_second: f64) -> String {
-    match per_second {
-        ..1e3 => figure(per_second),
-        ..1e6 => format!("{} k", figure(per_second / 1e3)),
-        _ => format!("{} M", figure(per_second / 1e6)),
-    }
 }
 
 impl Bench {
@@ -52,95 +46,72 @@ impl Bench {
         Rounds::run(&self.runtime, game.workload, &game.contenders(), effort, time_waits)
     }
 
-    fn targets(&self) -> Vec<charts::Bar> {
-        println!("\n| workload | ours /s | peer | theirs /s | ratio | quartiles | target |");
-        println!("|---|--:|---|--:|--:|---|---|");
-        let mut bars = Vec::new();
-        for game in self.chosen(plan::targets()) {
-            let rounds = self.play(&game, self.effort, false);
-            let mut ours = format!("{} | {}", game.name(), rate(rounds.throughput(0).median));
-            for (at, &(peer, target)) in (1..).zip(&game.peers) {
-                let ratio = rounds.ratio(at);
-                let verdict = target.map_or(String::new(), |target| {
-                    format!(
-                        "{target} {}",
-                        if ratio.median >= target { "met" } else { "**missed**" }
-                    )
-                });
-                let [low, median, high] = [ratio.low, ratio.median, ratio.high].map(figure);
-                let theirs = rate(rounds.throughput(at).median);
-                println!(
-                    "| {ours} | {} | {theirs} | {median} | {low} to {high} | {verdict} |",
-                    peer.name
-                );
-                ours = "|".into();
-                bars.push(charts::Bar { workload: game.name(), peer: peer.name, ratio });
+    fn rates(&self, game: &Match) -> Rates {
+        self.play(game, self.effort, false).into_rates()
+    }
+
+    fn throughput_in_this_process(&self) -> Results {
+        tables::throughput_header(1);
+        let result = |game| {
+            let runs = vec![self.rates(&game)];
+            tables::throughput(&game, &runs);
+            (game, runs)
+        };
+        self.chosen(plan::targets()).into_iter().map(result).collect()
+    }
+
+    /// Each run is a new process that goes through all rows, so that the runs of one row share
+    /// neither their addresses nor their moment.
+    fn throughput_in_processes(&self, runs: usize) -> Result<Results, Box<dyn Error>> {
+        let games = self.chosen(plan::targets());
+        let mut results = Results::from_iter(games.into_iter().map(|game| (game, Vec::new())));
+        for run in 1..=runs {
+            eprintln!("run {run} of {runs}");
+            let mut child = Command::new(std::env::current_exe()?);
+            child.args(std::env::args().skip(1)).env(ONE_RUN, "1").stderr(Stdio::inherit());
+            let rows: Vec<_> = serde_json::from_slice(&child.output()?.stdout)?;
+            for ((_, runs), (per_second, round_trips)) in results.iter_mut().zip(rows) {
+                runs.push(Rates { per_second, round_trips });
             }
         }
-        bars
+        tables::throughput_header(runs);
+        results.iter().for_each(|(game, runs)| tables::throughput(game, runs));
+        Ok(results)
+    }
+
+    fn print_one_run(&self) -> serde_json::Result<()> {
+        let rates = self.chosen(plan::targets()).into_iter().map(|game| self.rates(&game));
+        let rows = Vec::from_iter(rates.map(|rates| (rates.per_second, rates.round_trips)));
+        serde_json::to_writer(std::io::stdout(), &rows)
     }
 
     fn waits(&self) {
         let matches = self.chosen(plan::waits());
         if !matches.is_empty() {
-            println!("\n| workload | lock | passages /s | p50 | p99 | max | fewest | most |");
-            println!("|---|---|--:|--:|--:|--:|--:|--:|");
+            tables::waits_header();
         }
-        for game in matches {
-            let rounds =
-                self.play(&game, Effort { rounds: self.effort.rounds.min(5), ..self.effort }, true);
-            let mut workload = game.workload.to_string();
-            for (at, (name, samples)) in rounds.0.iter().enumerate() {
-                let waits: Histogram<u64> = samples
-                    .iter()
-                    .map(|sample| &sample.waits)
-                    .fold(Histogram::new(2).unwrap(), |all, waits| all + waits);
-                let [p50, p99, max] = [0.5, 0.99, 1.0].map(|quantile| {
-                    format!("{:.1?}", Duration::from_nanos(waits.value_at_quantile(quantile)))
-                });
-                // A task's passages as a share of the mean.
-                let [fewest, most] = [u64::min, u64::max].map(|extreme| {
-                    let shares = samples.iter().map(|sample| {
-                        let passages = sample.passages.iter().copied();
-                        let mean = passages.clone().sum::<u64>() as f64 / passages.len() as f64;
-                        passages.reduce(extreme).unwrap_or(0) as f64 / mean
-                    });
-                    Spread::of(shares).median
-                });
-                let speed = rate(rounds.throughput(at).median);
-                println!(
-                    "| {workload} | {name} | {speed} | {p50} | {p99} | {max} | {fewest:.2} | {most:.2} |"
-                );
-                workload.clear();
-            }
-        }
+        let effort =
+            Effort { rounds: self.effort.rounds.min(5), duration: 2 * self.effort.duration };
+        matches.iter().for_each(|game| tables::waits(game, &self.play(game, effort, true)));
     }
 
     fn sweep(&self, kind: Kind) -> Vec<charts::Panel> {
         let effort =
-            Effort { rounds: self.effort.rounds.min(5), duration: self.effort.duration / 4 };
+            Effort { rounds: self.effort.rounds.min(5), duration: self.effort.duration / 2 };
         let rows = plan::sweep(kind).into_iter().map(|row| self.chosen(row));
         let panel = |row: Vec<Match>| {
+            let names = Vec::from_iter(row[0].contenders().iter().map(|contender| contender.name));
             let point = |game: &Match| {
-                let rounds = self.play(game, effort, false);
-                let speeds =
-                    Vec::from_iter((0..rounds.0.len()).map(|at| rounds.throughput(at).median));
-                let ratios = (1..rounds.0.len())
-                    .map(|at| format!("{}x {}", figure(rounds.ratio(at).median), rounds.0[at].0));
-                println!(
-                    "{}: {}/s, {}",
-                    game.workload,
-                    rate(speeds[0]),
-                    Vec::from_iter(ratios).join(", ")
-                );
+                let rates = self.play(game, effort, false).into_rates();
+                let speeds = Vec::from_iter((0..names.len()).map(|at| rates.median(at)));
+                let ratio = |at| figure(Spread::of(rates.ratios(at)).median);
+                let ratios = (1..names.len()).map(|at| format!("{}x {}", ratio(at), names[at]));
+                let ratios = Vec::from_iter(ratios).join(", ");
+                println!("{}: {}/s, {ratios}", game.name(), rate(speeds[0]));
                 speeds
             };
-            let names = row[0].contenders().iter().map(|contender| contender.name).collect();
-            charts::Panel {
-                workload: row[0].workload,
-                names,
-                points: row.iter().map(point).collect(),
-            }
+            let points = row.iter().map(point).collect();
+            charts::Panel { workload: row[0].workload, names, points }
         };
         println!();
         rows.filter(|row| !row.is_empty()).map(panel).collect()
@@ -149,10 +120,10 @@ impl Bench {
 
 fn main() -> Result<(), Box<dyn Error>> {
     let options = Options::from_env();
-    let (rounds, millis) = match options.mode {
-        Mode::Once => (1, 20),
-        Mode::Short => (9, 150),
-        Mode::Full => (21, 200),
+    let (runs, rounds, millis) = match options.mode {
+        Mode::Once => (2, 1, 20),
+        Mode::Short => (1, 9, 100),
+        Mode::Full => (5, 7, 100),
     };
     let effort = Effort { rounds, duration: Duration::from_millis(millis) };
     let runtime = tokio::runtime::Builder::new_multi_thread()
@@ -160,15 +131,22 @@ fn main() -> Result<(), Box<dyn Error>> {
         .enable_time()
         .build()?;
     let bench = Bench { runtime, options, effort };
+    if std::env::var_os(ONE_RUN).is_some() {
+        return Ok(bench.print_one_run()?);
+    }
 
     println!(
         "Median of {rounds} alternating rounds of {millis} ms. The ratio is ours over theirs."
     );
-    let bars = bench.targets();
+    let results = match runs {
+        1 => bench.throughput_in_this_process(),
+        _ => bench.throughput_in_processes(runs)?,
+    };
     // Without the feature only the floor is of interest; the rest would not be like for like.
     if !cfg!(feature = "tokio") {
         return Ok(());
     }
+    tables::placement(&results);
     bench.waits();
     let folder = match bench.options.mode {
         Mode::Once => Some(Path::new(env!("CARGO_TARGET_TMPDIR")).join("charts")),
@@ -178,7 +156,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     if let Some(folder) = folder {
         let (tasks, threads) = (bench.sweep(Kind::Paper), bench.sweep(Kind::Threads));
         if bench.options.filters.is_empty() && bench.options.workers == 2 {
-            charts::draw(&folder, &bars, &tasks, &threads)?;
+            charts::draw(&folder, &results, &tasks, &threads)?;
         }
     }
     Ok(())

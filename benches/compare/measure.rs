@@ -5,6 +5,7 @@ use std::time::Duration;
 use tokio::runtime::Runtime;
 
 use crate::contenders::Contender;
+use crate::round_trip;
 use crate::workload::{Run, Sample, Workload};
 
 #[derive(Clone, Copy)]
@@ -13,7 +14,7 @@ pub struct Effort {
     pub duration: Duration,
 }
 
-/// A median and its quartiles.
+/// A median, and how far the values lie around it.
 #[derive(Clone, Copy)]
 pub struct Spread {
     pub low: f64,
@@ -22,16 +23,35 @@ pub struct Spread {
 }
 
 impl Spread {
+    /// With the quartiles.
     pub fn of(values: impl IntoIterator<Item = f64>) -> Self {
         let mut values = Vec::from_iter(values);
         values.sort_by(f64::total_cmp);
         let (quarter, last) = (values.len() / 4, values.len() - 1);
         Spread { low: values[quarter], median: values[last / 2], high: values[last - quarter] }
     }
+
+    /// With the least and the greatest.
+    pub fn range_of(values: impl Iterator<Item = f64> + Clone) -> Self {
+        let low = values.clone().fold(f64::INFINITY, f64::min);
+        let high = values.clone().fold(0.0, f64::max);
+        Spread { low, high, ..Spread::of(values) }
+    }
 }
 
-/// Every round's sample for each contender. The first contender is ours.
-pub struct Rounds(pub Vec<(&'static str, Vec<Sample>)>);
+pub struct Rounds {
+    /// For each contender, its sample of each round. The first contender is ours.
+    pub samples: Vec<Vec<Sample>>,
+    round_trips: Vec<f64>,
+}
+
+/// What is kept of the rounds for the table of throughput.
+pub struct Rates {
+    /// For each contender, its passages a second in each round.
+    pub per_second: Vec<Vec<f64>>,
+    /// In nanoseconds, before each round and after the last.
+    pub round_trips: Vec<f64>,
+}
 
 impl Rounds {
     /// Each round runs every contender once, starting with a different one each time.
@@ -46,22 +66,34 @@ impl Rounds {
         for contender in contenders {
             (contender.run)(Run { duration: effort.duration / 4, ..run });
         }
-        let mut samples = Vec::from_iter(contenders.iter().map(|each| (each.name, Vec::new())));
+        let mut samples = Vec::from_iter(contenders.iter().map(|_| Vec::new()));
+        let mut round_trips = vec![round_trip::measure()];
         for round in 0..effort.rounds {
             for at in (0..contenders.len()).map(|turn| (round + turn) % contenders.len()) {
-                samples[at].1.push((contenders[at].run)(run));
+                samples[at].push((contenders[at].run)(run));
             }
+            round_trips.push(round_trip::measure());
         }
-        Rounds(samples)
+        Rounds { samples, round_trips }
     }
 
-    pub fn throughput(&self, contender: usize) -> Spread {
-        Spread::of(self.0[contender].1.iter().map(|sample| sample.per_second))
+    pub fn into_rates(self) -> Rates {
+        let rates = |samples: &Vec<Sample>| samples.iter().map(|it| it.per_second).collect();
+        Rates {
+            per_second: self.samples.iter().map(rates).collect(),
+            round_trips: self.round_trips,
+        }
+    }
+}
+
+impl Rates {
+    pub fn median(&self, contender: usize) -> f64 {
+        Spread::of(self.per_second[contender].iter().copied()).median
     }
 
     /// Our throughput over a contender's, round by round.
-    pub fn ratio(&self, contender: usize) -> Spread {
-        let pairs = self.0[0].1.iter().zip(&self.0[contender].1);
-        Spread::of(pairs.map(|(ours, theirs)| ours.per_second / theirs.per_second))
+    pub fn ratios(&self, contender: usize) -> impl Iterator<Item = f64> {
+        let pairs = self.per_second[0].iter().zip(&self.per_second[contender]);
+        pairs.map(|(ours, theirs)| ours / theirs)
     }
 }

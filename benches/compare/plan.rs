@@ -20,6 +20,11 @@ impl Match {
         }
     }
 
+    /// Whether it has a row in the table of ratios by the round trip between the cores.
+    pub fn depends_on_placement(&self) -> bool {
+        matches!(self.workload.kind, Paper | Yield) && self.ours.name != RESOURCE.name
+    }
+
     /// Ours, then the peers.
     pub fn contenders(&self) -> Vec<Contender> {
         [self.ours].into_iter().chain(self.peers.iter().map(|&(peer, _)| peer)).collect()
@@ -47,6 +52,17 @@ pub fn targets() -> Vec<Match> {
         return vec![with(alone, &[(FLOOR, 1.0 / 1.25)], &[])];
     }
     let cores = std::thread::available_parallelism().map_or(2, usize::from);
+    let mutexes = [TOKIO_MUTEX, ASYNC_LOCK_MUTEX];
+    let one_session = Workload::new(Paper, 48, 1);
+    let overtaking = |kind, sessions, target| {
+        let game = with(Workload::new(kind, 48, sessions), &[(TOKIO_MUTEX, target)], &[GME]);
+        Match { ours: OVERTAKING, ..game }
+    };
+    let overtaking_threads = |(threads, sessions)| {
+        let (workload, targets) =
+            (Workload::new(Threads, threads, sessions), [(PUBLISHED, 1.0), (FAIR_MUTEX, 1.0)]);
+        Match { ours: OVERTAKING_BLOCKING, ..with(workload, &targets, &[GME_BLOCKING]) }
+    };
     let paper = |sessions| {
         let targets = [(TOKIO_MUTEX, 1.0), (HANDMADE, 1.0)];
         with(Workload::new(Paper, 48, sessions), &targets, &[ASYNC_LOCK_MUTEX, WAKE_ALL])
@@ -54,24 +70,28 @@ pub fn targets() -> Vec<Match> {
     let yielding = |tasks, sessions, tokio, async_lock, wake_all| {
         let targets = [(TOKIO_MUTEX, tokio), (ASYNC_LOCK_MUTEX, async_lock), (HANDMADE, 1.0)];
         let mut game = with(Workload::new(Yield, tasks, sessions), &targets, &[]);
-        game.peers.extend([(WAKE_ALL, wake_all), (FLOOR, None)]);
+        game.peers.push((WAKE_ALL, wake_all));
         game
     };
-    let mutexes = [TOKIO_MUTEX, ASYNC_LOCK_MUTEX];
     let threads =
         |sessions| with(Workload::new(Threads, cores, sessions), &[], &[PUBLISHED, BAKERY]);
-    vec![
+
+    let mut matches = vec![
+        overtaking(Paper, 2, 1.0),
+        overtaking(Paper, 8, 1.5),
+        overtaking(Paper, 64, 1.5),
+        overtaking(Yield, 8, 1.0),
+    ];
+    let sizes = [2, 4, 8, 48].into_iter().flat_map(|threads| [2, 64].map(|it| (threads, it)));
+    matches.extend(sizes.map(overtaking_threads));
+    matches.extend([
         with(alone, &[(TOKIO_READ, 2.5), (ASYNC_LOCK_READ, 1.25), (HANDMADE, 1.0)], &[FLOOR]),
         with(
             Workload::new(Alternating, 1, 2),
             &[(TOKIO_MUTEX, 1.25)],
             &[ASYNC_LOCK_MUTEX, HANDMADE],
         ),
-        with(
-            Workload::new(Paper, 48, 1),
-            &[(TOKIO_READ, 1.5), (ASYNC_LOCK_READ, 1.0), (HANDMADE, 1.0)],
-            &[FLOOR],
-        ),
+        with(one_session, &[(TOKIO_READ, 1.5), (ASYNC_LOCK_READ, 1.0), (HANDMADE, 1.0)], &[FLOOR]),
         paper(2),
         paper(8),
         paper(64),
@@ -83,18 +103,23 @@ pub fn targets() -> Vec<Match> {
         with(Workload::new(Threads, cores, 1), &[(PUBLISHED, 1.0)], &[BAKERY]),
         threads(2),
         threads(64),
+        Match { ours: STRING_KEYS, ..with(alone, &[(TOKIO_READ_STRING, 1.5)], &[]) },
+        Match { ours: STRING_KEYS, ..with(one_session, &[(TOKIO_READ_STRING, 1.25)], &[]) },
+        Match { ours: ARC_KEYS, ..with(alone, &[], &[TOKIO_READ_ARC]) },
+        Match { ours: ARC_KEYS, ..with(one_session, &[], &[TOKIO_READ_ARC]) },
         resource(alone, &[(TOKIO_READ, 1.0)], &[GME]),
-        resource(Workload::new(Paper, 48, 1), &[(TOKIO_READ, 1.0)], &[GME]),
+        resource(one_session, &[(TOKIO_READ, 1.0)], &[GME]),
         resource(Workload::new(Alternating, 1, 2), &[], &[TOKIO_MUTEX, GME]),
         resource(Workload::new(Paper, 48, 8), &[], &[TOKIO_MUTEX, GME]),
-    ]
+    ]);
+    matches
 }
 
 pub fn waits() -> Vec<Match> {
-    let peers = [TOKIO_MUTEX, ASYNC_LOCK_MUTEX, HANDMADE, WAKE_ALL];
-    let workloads =
-        [Workload::new(Paper, 48, 8), Workload::new(Yield, 48, 8), Workload::new(Io, 48, 2)];
-    workloads.map(|workload| with(workload, &[], &peers)).into()
+    let peers = [OVERTAKING, TOKIO_MUTEX, ASYNC_LOCK_MUTEX, HANDMADE, WAKE_ALL];
+    let game = |(kind, sessions)| with(Workload::new(kind, 48, sessions), &[], &peers);
+    let fairness = |sessions| with(Workload::new(Paper, 48, sessions), &[], &[OVERTAKING]);
+    vec![fairness(2), game((Paper, 8)), fairness(64), game((Yield, 8)), game((Io, 2))]
 }
 
 pub const SWEEP_TASKS: [usize; 7] = [1, 2, 4, 8, 16, 32, 48];
@@ -105,12 +130,14 @@ pub fn sweep(kind: Kind) -> Vec<Vec<Match>> {
     // With one or two sessions, 90/10 is the uniform distribution.
     let skewed = [8, 16, 32, 48, 64].map(|sessions| (sessions, true));
     let row = |(sessions, skewed)| {
-        let peers: &[_] = match (kind, sessions) {
-            (Threads, _) => &[PUBLISHED, BAKERY],
-            (_, 1) => &[TOKIO_READ, ASYNC_LOCK_READ, HANDMADE, WAKE_ALL],
-            _ => &[TOKIO_MUTEX, ASYNC_LOCK_MUTEX, HANDMADE, WAKE_ALL],
+        let (ours, peers): (_, &[_]) = match (kind, sessions) {
+            (Threads, _) => (OVERTAKING_BLOCKING, &[GME_BLOCKING, FAIR_MUTEX, PUBLISHED, BAKERY]),
+            (_, 1) => (OVERTAKING, &[GME, TOKIO_READ, ASYNC_LOCK_READ, HANDMADE, WAKE_ALL]),
+            _ => (OVERTAKING, &[GME, TOKIO_MUTEX, ASYNC_LOCK_MUTEX, HANDMADE, WAKE_ALL]),
         };
-        SWEEP_TASKS.map(|tasks| with(Workload { kind, tasks, sessions, skewed }, &[], peers)).into()
+        let point =
+            |tasks| Match { ours, ..with(Workload { kind, tasks, sessions, skewed }, &[], peers) };
+        SWEEP_TASKS.map(point).into()
     };
     uniform.into_iter().chain(skewed).map(row).collect()
 }
