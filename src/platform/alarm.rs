@@ -14,7 +14,7 @@ use event_listener::{Event, EventListener};
 
 use super::runtime::Runtime;
 
-/// An alarm this far ahead is not set at all, since adding it to a clock could overflow.
+/// An alarm this far ahead is not set at all, since a paused clock would jump to it.
 const NEVER: Duration = Duration::from_secs(30 * 365 * 24 * 60 * 60);
 
 /// Dropping it cancels the alarm, and ends its task or thread.
@@ -95,6 +95,7 @@ fn wait_in_task(runtime: &Runtime, delay: Duration, cancelled: EventListener, ca
 }
 
 fn wait_in_thread(delay: Duration, mut cancelled: EventListener, callback: Callback) {
+    // Only saves a thread. A runtime that ends can drop many tasks whose alarms were cancelled.
     if has_fired(&mut cancelled) {
         return;
     }

@@ -92,6 +92,8 @@ fn try_start_loaded<S: Eq>(shared: &Shared<S>, name: &S) -> Option<Holder<S>> {
     };
     shared.update(|machine, effects| {
         let key = key_of(&holder);
+        // A key is stale with its session loaded if a reload ended just as it was cancelled.
+        // Publishing the value would make that key current again.
         if machine.is_closed || key.is_stale() || !machine.is_loaded(&key.session) {
             effects.leave(holder);
             return None;

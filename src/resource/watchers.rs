@@ -29,7 +29,8 @@ impl ExitFlags {
         self.is_watched.load(Relaxed)
     }
 
-    /// Called before leaving, so that the lock shows it to a watcher that enters after the exit.
+    /// Called before leaving, so that the lock shows it to a watcher that enters after the exit, and
+    /// before the guard's thread has taken the mutex to restart the time.
     pub(super) fn announce_exit(&self) {
         if !self.has_exit.load(Relaxed) {
             self.has_exit.swap(true, Relaxed);

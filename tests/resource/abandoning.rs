@@ -51,6 +51,14 @@ async fn a_client_that_comes_back_in_time_keeps_it_going() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn into_inner_waits_only_until_it_is_dropped() {
+    let (service, history) = cancelling();
+    assert!(timeout(secs(20), service.enter('H')).await.is_err());
+    assert_eq!(seconds(Arc::into_inner(service).unwrap().into_inner()).await.0, 5);
+    assert_eq!(history.text(), "->H H!");
+}
+
+#[tokio::test(start_paused = true)]
 async fn without_it_no_switch_is_dropped() {
     let (service, history) = service();
     assert!(timeout(secs(1), service.enter('H')).await.is_err());
@@ -125,7 +133,8 @@ fn a_switch_that_is_cancelled_during_a_poll_ends_when_that_returns() {
         let mut entry: Entry<'_> = Box::pin(async move { drop(RESOURCE.enter(session).await) });
         drop(waiting(&mut entry));
         ENTRIES.lock().unwrap().push(entry);
-        drop(without_hanging(|| RESOURCE.blocking_enter_exclusive()));
+        // One poll is enough, though nobody is there to make another.
+        drop(crate::common::at_once(RESOURCE.enter_exclusive()));
         assert_eq!(RESOURCE.loaded(), (session == 0).then_some(0));
     }
     let stats = RESOURCE.stats();

@@ -99,3 +99,24 @@ async fn a_loop_of_refused_entries_lets_siblings_run() {
     }
     assert!(sibling.is_finished());
 }
+
+#[cfg(feature = "tokio")]
+#[tokio::test(start_paused = true)]
+async fn a_switch_whose_first_poll_it_overlaps_runs_to_its_end() {
+    static RESOURCE: Resource<u8, Closing> = Resource::new(Closing);
+    struct Closing;
+
+    impl async_gme::Switch<u8> for Closing {
+        type Error = ();
+
+        async fn switch(&mut self, _: Option<&u8>, _: &u8) -> Result<(), ()> {
+            RESOURCE.close();
+            tokio::task::yield_now().await;
+            Ok(())
+        }
+    }
+
+    assert!(at_once(RESOURCE.enter(1)).unwrap_err().is_closed());
+    tokio::time::sleep(crate::player::secs(1)).await;
+    assert_eq!(RESOURCE.loaded(), Some(1));
+}

@@ -162,6 +162,35 @@ fn a_slow_comparison_holds_up_nobody_and_gets_no_guard_for_an_invalidated_load()
 }
 
 #[test]
+fn a_try_gets_no_guard_if_the_load_is_closed_or_invalidated_during_its_comparison() {
+    for closes in [false, true] {
+        let resource = Arc::new(Resource::new(Instantly));
+        drop(resource.blocking_enter(Hooked('a')));
+        // After this, the entry cannot just join the lock's current session.
+        drop(resource.try_enter_exclusive());
+        let other = Arc::clone(&resource);
+        HOOK.set(Some(Box::new(move || match closes {
+            true => other.close(),
+            false => _ = other.invalidate(&Hooked('a')),
+        })));
+        assert!(resource.try_enter(Hooked('a')).is_none());
+        HOOK.set(None);
+    }
+}
+
+#[test]
+fn invalidate_spares_a_load_that_came_during_its_comparison() {
+    let resource = Arc::new(Resource::new(Instantly));
+    drop(resource.blocking_enter(Hooked('a')));
+    let mut other = Some(Arc::clone(&resource));
+    HOOK.set(Some(Box::new(move || {
+        other.take().inspect(|other| drop(other.blocking_enter(Hooked('b'))));
+    })));
+    assert!(!resource.invalidate(&Hooked('a')));
+    assert!(resource.try_enter(Hooked('b')).is_some());
+}
+
+#[test]
 fn keys_that_break_the_laws_of_eq_are_all_served_and_never_see_a_switch() {
     struct Liar(Arc<Mutex<fastrand::Rng>>);
 

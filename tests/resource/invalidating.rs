@@ -1,9 +1,12 @@
 //! `invalidate`.
 
+use std::sync::Arc;
+
 use async_gme::{Resource, Status};
 
 use crate::backend::*;
-use crate::common::{admitted, at_once, waiting};
+use crate::common::{Wakes, admitted, at_once, poll_with, waiting};
+use crate::foreign::waker;
 
 #[cfg(feature = "tokio")]
 #[tokio::test(start_paused = true)]
@@ -76,6 +79,37 @@ fn a_request_that_was_admitted_and_not_polled_gets_the_next_load_and_does_not_de
         assert!(admitted(&mut late).is_ok());
         assert_eq!(gate.history(), "->a ->a");
     }
+}
+
+#[test]
+fn a_request_that_lost_its_place_shares_the_reload_though_it_is_polled_only_afterwards() {
+    let (resource, gate) = gated();
+    let [mut first, mut late] = ['a'; 2].map(|session| waiting(resource.enter(session)));
+    gate.finish();
+    drop(admitted(&mut first));
+    assert!(resource.invalidate(&'a'));
+    let [mut reloading, _other] = ['a', 'b'].map(|session| waiting(resource.enter(session)));
+    gate.finish();
+    drop(admitted(&mut reloading));
+    assert!(admitted(&mut late).is_ok());
+    assert_eq!(gate.history(), "->a ->a");
+}
+
+#[test]
+fn a_request_that_loses_its_place_before_the_lock_has_woken_it_is_woken_all_the_same() {
+    let resource = Arc::new(Resource::new(Instantly));
+    drop(resource.blocking_enter('a'));
+    let alone = resource.try_enter_exclusive();
+    let other = Arc::clone(&resource);
+    let invalidating = waker(move || {
+        drop(other.try_enter('a').inspect(|_| _ = other.invalidate(&'a')));
+    });
+    let mut first = resource.enter('a');
+    assert!(poll_with(&mut first, &invalidating).is_pending());
+    let (mut second, wakes) = (resource.enter('a'), Wakes::new());
+    assert!(Wakes::new().poll(&mut second).is_pending() && wakes.poll(&mut second).is_pending());
+    drop(alone);
+    assert_eq!((resource.loaded(), wakes.count()), (None, 1));
 }
 
 #[test]

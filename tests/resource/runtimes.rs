@@ -316,6 +316,58 @@ fn the_task_goes_on_with_a_switch_that_yielded_just_before_a_block_on_returned()
     assert_eq!(resource.loaded(), Some(1));
 }
 
+#[cfg(feature = "tokio")]
+#[test]
+fn the_task_repeats_a_waiters_poll_that_overlapped_its_own() {
+    /// Lets its task be polled in the middle of its second poll, which then yields.
+    struct Overlapping(Gate, Arc<Runtime>);
+
+    impl Switch<char> for Overlapping {
+        type Error = &'static str;
+
+        async fn switch(&mut self, from: Option<&char>, to: &char) -> Result<(), &'static str> {
+            self.0.switch(from, to).await?;
+            let own = Arc::clone(&self.1);
+            without_hanging(move || own.block_on(async { sleep(secs(1)).await }));
+            yield_now().await;
+            Ok(())
+        }
+    }
+
+    let (own, gate) = (Arc::new(paused_runtime()), Gate::default());
+    let resource = Resource::new(Overlapping(gate.clone(), Arc::clone(&own)));
+    let mut kept = own.block_on(async { Some(waiting(resource.enter('a'))) }).unwrap();
+    gate.finish();
+    assert!(paused_runtime().block_on(async { kept.poll() }).is_pending());
+    own.block_on(async { sleep(secs(1)).await });
+    assert_eq!(resource.loaded(), Some('a'));
+}
+
+#[cfg(feature = "tokio")]
+#[test]
+fn a_waiter_polls_the_switch_once_its_runtime_has_ended_though_nothing_woke_it() {
+    let ((resource, gate), runtime) = (gated(), paused_runtime());
+    let mut entry = runtime.block_on(async { Some(waiting(resource.enter('a'))) }).unwrap();
+    runtime.block_on(async { sleep(secs(1)).await });
+    let polls = gate.polls();
+    drop(runtime);
+    assert!(entry.is_woken() && entry.poll().is_pending());
+    assert_eq!(gate.polls(), polls + 1);
+}
+
+#[cfg(feature = "tokio")]
+#[test]
+fn a_switch_without_a_runtime_gets_a_task_from_a_waiter_that_does_not_poll_it() {
+    let (resource, gate) = gated();
+    let _kept = waiting(resource.enter('a'));
+    paused_runtime().block_on(async {
+        drop(waiting(resource.enter('b')));
+        gate.finish();
+        sleep(secs(1)).await;
+    });
+    assert_eq!(resource.loaded(), Some('a'));
+}
+
 #[test]
 fn a_nested_block_on_serves_a_switch_that_does_not_need_the_blocked_runtime() {
     without_hanging(|| {

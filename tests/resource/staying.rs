@@ -1,12 +1,14 @@
 //! `with_min_stay`.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_gme::Resource;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::backend::Instantly;
-use crate::common::{at_once, waiting};
+use crate::common::{at_once, poll_with, waiting};
+use crate::foreign::waker;
 use crate::player::*;
 
 fn staying(duration: Duration) -> (Jukebox, Log) {
@@ -70,7 +72,7 @@ async fn a_stay_may_be_endless() {
     let (jukebox, _) = staying(Duration::MAX);
     drop(jukebox.enter("A").await);
     let b = waiting(jukebox.enter("B"));
-    sleep(secs(1_000_000)).await;
+    sleep(secs(100 * 365 * 24 * 60 * 60)).await;
     assert!(!b.is_woken() && jukebox.try_enter("A").is_some());
 }
 
@@ -125,4 +127,26 @@ fn a_stay_from_a_clock_that_ran_ahead_is_no_longer_for_it() {
         assert!(timeout(secs(2), jukebox.enter_exclusive()).await.is_err());
         assert!(timeout(secs(2), jukebox.enter_exclusive()).await.is_ok());
     });
+}
+
+/// An alarm is cancelled only after the wakes of the transition that ended its stay.
+#[test]
+fn the_alarm_of_an_earlier_stay_does_not_end_the_next() {
+    let resource = Arc::new(Resource::new(Instantly).with_min_stay(secs(3000)));
+    drop(resource.blocking_enter(1));
+    let runtime = Arc::new(paused_runtime());
+    let (other, timing) = (Arc::clone(&resource), Arc::clone(&runtime));
+    let switches_and_lets_time_pass = waker(move || {
+        drop(at_once(other.enter(2)));
+        timing.block_on(async { sleep(secs(3001)).await });
+    });
+    let mut entry = resource.enter(2);
+    assert!(
+        runtime
+            .block_on(async { poll_with(&mut entry, &switches_and_lets_time_pass) })
+            .is_pending()
+    );
+    assert!(resource.invalidate(&1));
+    drop(entry);
+    assert!(resource.loaded() == Some(2) && resource.try_enter_exclusive().is_none());
 }
