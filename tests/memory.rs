@@ -27,6 +27,7 @@ fn memory_follows_the_live_waiters() {
     a_million_timeouts_leave_nothing();
     cancellations_behind_a_waiter_leave_nothing();
     dropped_contested_futures_leave_nothing();
+    contested_futures_leave_nothing_when_the_woken_ones_go_last();
     sessions_that_pass_through_a_short_line_leave_nothing();
     a_burst_is_given_back();
     finished_threads_are_given_back();
@@ -69,6 +70,19 @@ fn dropped_contested_futures_leave_nothing() {
     assert!(growth < FLAT && wakes.stored() == 0, "{growth} bytes");
     let _waiter = waiting(gme.enter(1));
     assert!(kept.is_woken() && kept.poll().is_ready() && wakes.count() == 0);
+}
+
+/// While they live, the woken ones put off the purge of those that are dropped.
+fn contested_futures_leave_nothing_when_the_woken_ones_go_last() {
+    let gme = Gme::new();
+    let holder = gme.blocking_enter(0);
+    let growth = heap::growth(|| {
+        let woken = Vec::from_iter((0..5000).map(|_| waiting(holder.contested())));
+        drop(waiting(gme.enter(1)));
+        assert!(woken.iter().all(|contested| contested.is_woken()));
+        (0..5000).for_each(|_| drop(waiting(holder.contested())));
+    });
+    assert!(growth < FLAT, "{growth} bytes");
 }
 
 fn a_million_timeouts_leave_nothing() {

@@ -4,7 +4,6 @@ use std::task::Waker;
 
 use super::request::{QueuedRequest, RequestRef};
 use super::shared::Line;
-use super::slot::Cancellation;
 use crate::list::List;
 use crate::platform::foreign::discard;
 use crate::platform::sync::Ordering::Relaxed;
@@ -37,11 +36,10 @@ impl<S> Listener<S> {
 
     /// `line` and `list` are those that it listens to.
     pub(crate) fn cancel(self, line: &Line<S>, list: &List<S>) {
-        let Cancellation { admission: notified, waker, .. } = self.0.slot.cancel();
+        let waker = self.0.slot.cancel().waker;
         line.listening.fetch_sub(1, Relaxed);
-        if notified.is_none() {
-            line.settle(list);
-        }
+        // Also if it has been notified: the lower count may make a purge of other listeners due.
+        line.settle(list);
         discard(waker);
     }
 }

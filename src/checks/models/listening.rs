@@ -67,3 +67,17 @@ fn a_listener_against_a_waiter_that_cancels() {
         room.assert_idle();
     });
 }
+
+#[test]
+fn a_woken_listener_ends_against_a_new_waiter() {
+    model_with(1, || {
+        let room = Room::<char>::new();
+        let listener = room.hold('A').listen();
+        let first = room.request('B');
+        let thread = spawn(move || serve([listener]));
+        let second = room.request('C');
+        thread.join();
+        serve([first, second]);
+        room.assert_idle();
+    });
+}
