@@ -20,6 +20,7 @@ use tokio_test::{assert_pending, assert_ready};
 enum Call {
     Eq(char, char),
     Hash(char),
+    Clone(char),
     Drop(char),
     Wake,
     DropWaker,
@@ -85,6 +86,13 @@ impl Hash for Key {
     fn hash<H: Hasher>(&self, state: &mut H) {
         called(Call::Hash(self.0));
         self.0.hash(state);
+    }
+}
+
+impl Clone for Key {
+    fn clone(&self) -> Self {
+        called(Call::Clone(self.0));
+        self.1.of(self.0)
     }
 }
 
@@ -319,6 +327,31 @@ fn an_admitted_request_has_no_use_for_a_waker() {
 }
 
 #[test]
+fn contested_has_no_use_for_a_waker_while_somebody_waits() {
+    let gme = Gme::new();
+    let a = at_once(gme.enter('A'));
+    let _b = waiting(gme.enter('B'));
+    assert_ready!(poll_with(&mut a.contested(), &unclonable()));
+}
+
+#[test]
+fn contested_can_be_polled_again_after_a_wakers_clone_has_panicked() {
+    for polled_before in [false, true] {
+        let gme = Gme::new();
+        let a = at_once(gme.enter('A'));
+        let mut contested = a.contested();
+        if polled_before {
+            assert_pending!(Wakes::new().poll(&mut contested));
+        }
+        let poll = AssertUnwindSafe(|| poll_with(&mut contested, &unclonable()));
+        assert!(catch_unwind(poll).is_err());
+        let mut contested = waiting(contested);
+        let _b = waiting(gme.enter('B'));
+        admitted(&mut contested);
+    }
+}
+
+#[test]
 fn a_request_that_is_admitted_during_its_first_poll_completes_in_it() {
     let (gme, keys) = lock();
     let a = gme.clone().blocking_enter_owned(keys.of('A'));
@@ -429,6 +462,49 @@ fn a_slow_comparison_holds_up_nobody_and_keeps_its_key() {
 }
 
 #[test]
+fn a_slow_clone_in_current_holds_up_nobody_and_keeps_its_key() {
+    let (gme, keys) = lock();
+    let first = Keys::default();
+    drop(gme.try_enter(first.of('A')));
+    let slow = || gme.current().map(|key| key.0);
+    let current = while_stalled_in(Call::Clone('A'), slow, || {
+        for session in "BC".repeat(200).chars() {
+            assert!(gme.try_enter(keys.of(session)).is_some());
+        }
+        assert_eq!(first.alive(), 1, "the key is still being read");
+    });
+    assert_eq!((current, first.alive()), (Some('A'), 0));
+}
+
+#[test]
+fn a_clone_in_current_may_end_its_session_and_panic() {
+    let (gme, keys) = lock();
+    drop(gme.try_enter(keys.of('A')));
+    let (other, b) = (gme.clone(), keys.of('B'));
+    once(Call::Clone('A'), move || {
+        drop(other.blocking_enter(b));
+        panic!("clone");
+    });
+    assert!(catch_unwind(|| gme.current()).is_err());
+    assert_eq!((keys.alive(), gme.holders()), (1, 0));
+    assert_eq!(gme.current().map(|key| key.0), Some('B'));
+}
+
+#[test]
+fn a_downgrade_does_not_wait_for_a_stalled_helper_which_then_admits_its_group() {
+    let (gme, keys) = lock();
+    let alone = at_once(gme.enter_exclusive());
+    let [mut b, mut a] = ['B', 'A'].map(|session| waiting(gme.enter(keys.of(session))));
+    let mut leader = None;
+    let downgrade = || leader = Some(alone.downgrade(keys.of('A')));
+    let helper = || waiting(gme.enter(keys.of('B')));
+    let mut second_b = while_stalled_in(Call::Eq('B', 'B'), helper, downgrade);
+    assert_eq!((gme.holders(), gme.waiting()), (2, 2));
+    drop((admitted(&mut a), leader));
+    drop((admitted(&mut b), admitted(&mut second_b)));
+}
+
+#[test]
 fn a_slow_waker_of_contested_holds_up_nobody() {
     let gme = Gme::new();
     let a = at_once(gme.enter('A'));
@@ -535,7 +611,7 @@ fn a_drop_does_bounded_work_however_fast_another_thread_enters_and_cancels() {
 }
 
 #[test]
-fn a_helper_whose_relief_cannot_be_woken_does_the_work_itself() {
+fn a_helper_that_cannot_wake_the_next_helper_does_the_work_itself() {
     let (gme, keys) = lock();
     let _a = gme.blocking_enter(keys.of('A'));
     let mut first_in_line = gme.enter(keys.of('B'));
@@ -543,13 +619,13 @@ fn a_helper_whose_relief_cannot_be_woken_does_the_work_itself() {
     let trigger = waiting(gme.enter_exclusive());
 
     // Each round is left a cancelled request, whose key only a further round drops.
-    let (other, churned, mut nudged) = (gme.clone(), Keys::default(), false);
+    let (other, churned, mut asked) = (gme.clone(), Keys::default(), false);
     let hook_keys = churned.clone();
     on_call(move |call| match call {
-        Call::Eq('A', 'B') if !nudged => drop(waiting(other.enter(hook_keys.of('X')))),
+        Call::Eq('A', 'B') if !asked => drop(waiting(other.enter(hook_keys.of('X')))),
         Call::Wake => {
-            nudged = true;
-            panic!("relief");
+            asked = true;
+            panic!("waker");
         }
         _ => {}
     });
@@ -561,8 +637,8 @@ fn a_helper_whose_relief_cannot_be_woken_does_the_work_itself() {
 fn a_drop_does_bounded_work_when_no_waiter_can_be_woken() {
     let (gme, keys) = lock();
     let a = gme.blocking_enter(keys.of('A'));
-    let mut deaf = gme.enter(keys.of('B'));
-    assert_pending!(poll_with(&mut deaf, &hooked(&Wakes::new())).map(drop));
+    let mut unwakeable = gme.enter(keys.of('B'));
+    assert_pending!(poll_with(&mut unwakeable, &hooked(&Wakes::new())).map(drop));
     let trigger = waiting(gme.enter_exclusive());
 
     let rounds = Rc::new(Cell::new(0));
@@ -571,14 +647,14 @@ fn a_drop_does_bounded_work_when_no_waiter_can_be_woken() {
         Call::Eq('A', 'B') if count.replace(count.get() + 1) < 1000 => {
             drop(waiting(other.enter_exclusive()));
         }
-        Call::Wake => panic!("relief"),
+        Call::Wake => panic!("waker"),
         _ => {}
     });
     drop(trigger);
     on_call(|_| {});
     assert!((16..30).contains(&rounds.get()), "{} rounds", rounds.get());
     drop(a);
-    drop(at_once(deaf));
+    drop(at_once(unwakeable));
 }
 
 #[test]
@@ -590,12 +666,12 @@ fn a_waiter_whose_waker_has_panicked_is_woken_by_its_next() {
     let second = waiting(gme.enter_exclusive());
     let outlast_a_helper = || {
         let trigger = waiting(gme.enter_exclusive());
-        let (other, mut nudged) = (gme.clone(), false);
+        let (other, mut asked) = (gme.clone(), false);
         on_call(move |call| match call {
-            Call::Eq('A', 'B') if !nudged => drop(waiting(other.enter_exclusive())),
+            Call::Eq('A', 'B') if !asked => drop(waiting(other.enter_exclusive())),
             Call::Wake => {
-                nudged = true;
-                panic!("relief");
+                asked = true;
+                panic!("waker");
             }
             _ => {}
         });
