@@ -1,8 +1,8 @@
 //! The list of all tables of records. No call here waits for another thread, or starts over.
 //!
-//! A claim takes the first free record, so the list is only as long as the most records that were
-//! ever in use at once. A record is abandoned only by a caller that has just adopted the others, so
-//! no more are abandoned than were being finished at once.
+//! A claim passes a table only if others are using its records or freeing its page, so the list's
+//! length follows the most records that were ever in use at once. A record is abandoned only by a
+//! caller that has just adopted the others, so no more are abandoned than were being finished at once.
 
 use std::iter;
 use std::ptr::{self, NonNull};
