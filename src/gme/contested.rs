@@ -24,7 +24,7 @@ impl<S, L: LockRef<S>> RawGuard<S, L> {
 }
 
 impl<S> Contested<'_, S> {
-    /// Returns whether somebody has been in line during this call. If not, `waker` is woken later.
+    /// Returns whether it found somebody in line. If not, the helper that does wakes `waker`.
     fn look_or_listen(&mut self, waker: &Waker) -> bool {
         // Before the count is read, so that the count includes the waiter that was found.
         if self.listener.as_ref().is_some_and(Listener::is_notified) {
@@ -40,7 +40,7 @@ impl<S> Contested<'_, S> {
             }
             none => none.insert(self.core.listen(waker)),
         };
-        listener.is_notified() || self.core.waiting() > 0
+        listener.is_notified()
     }
 
     fn stop_listening(&mut self) {
