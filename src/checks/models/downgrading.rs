@@ -1,12 +1,14 @@
 //! Downgrades, and the calls that look at the head from outside.
 
+use std::sync::Arc;
+
 use super::model;
-use crate::checks::harness::{ALONE, Counted, Room, serve, spawn};
+use crate::checks::harness::{ALONE, Counted, Key, Room, serve, spawn};
 
 #[test]
 fn a_downgrade_against_the_first_waiter() {
-    fn run(session: char) {
-        let room = Room::<Counted>::new();
+    fn run<K: Key>(session: char) {
+        let room = Room::<K>::new();
         let alone = room.hold(ALONE);
         let thread = spawn(move || alone.downgrade('A'));
         let mut waiter = room.request(session);
@@ -17,8 +19,10 @@ fn a_downgrade_against_the_first_waiter() {
         serve([waiter]);
         room.assert_idle();
     }
-    model(|| run('A'));
-    model(|| run('B'));
+    model(|| run::<Counted>('A'));
+    model(|| run::<Counted>('B'));
+    // Without pins, only the state word orders the downgrade after the making of the line.
+    model(|| run::<char>('B'));
 }
 
 #[test]
@@ -38,6 +42,28 @@ fn a_downgrade_admits_its_group_though_another_thread_is_the_helper() {
 }
 
 #[test]
+fn a_downgrade_admits_a_group_that_was_filed_before_conflict_was_set() {
+    model(|| {
+        let room = Room::<char>::new();
+        let alone = room.hold(ALONE);
+        let cancelled = room.request('C');
+        let helper = spawn(move || drop(cancelled));
+        // Each yield lets the helper go on, without that costing a preemption.
+        loom::thread::yield_now();
+        let [mut ahead, mut same] = ['B', 'A'].map(|session| room.request(session));
+        loom::thread::yield_now();
+        let leader = alone.downgrade('A');
+        helper.join();
+        // It may have been asked to help.
+        assert!(!ahead.poll_if_woken());
+        assert!(same.poll_if_woken());
+        drop((leader, same));
+        serve([ahead]);
+        room.assert_idle();
+    });
+}
+
+#[test]
 fn a_downgrade_against_withdrawing_and_setting_conflict() {
     model(|| {
         let room = Room::<char>::new();
@@ -48,6 +74,31 @@ fn a_downgrade_against_withdrawing_and_setting_conflict() {
         let waiter = room.request('C');
         thread.join();
         serve([waiter]);
+        room.assert_idle();
+    });
+}
+
+/// No round writes the state word here, and the count of waiters passes through zero.
+#[test]
+fn a_downgrade_against_a_waiter_that_finds_anothers_conflict_still_set() {
+    model(|| {
+        let room = Room::<char>::new();
+        let alone = room.hold(ALONE);
+        let cancelled = room.request('B');
+        // std's `Arc` orders nothing under loom. Waiting on it leaves far fewer schedules.
+        let running = Arc::new(());
+        let (other, first, second) = (room.clone(), Arc::clone(&running), Arc::clone(&running));
+        let cancelling = spawn(move || drop((cancelled, first)));
+        let asking = spawn(move || {
+            let _running = second;
+            other.request('C')
+        });
+        while Arc::strong_count(&running) > 1 {
+            loom::thread::yield_now();
+        }
+        drop(alone.downgrade('A'));
+        cancelling.join();
+        serve([asking.join()]);
         room.assert_idle();
     });
 }

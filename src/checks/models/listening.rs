@@ -40,13 +40,15 @@ fn a_listener_that_comes_during_a_last_round_is_kept_and_not_asked_to_help() {
     fn run(waiter_overlaps: bool) {
         let room = Room::<char>::new();
         let (dropped, holder) = (room.hold('A').listen(), room.hold('A'));
+        let mut earlier = room.hold('A').listen();
         let thread = spawn(move || drop(dropped));
         let listener = holder.listen();
         let waiter = waiter_overlaps.then(|| room.request('B'));
         thread.join();
         let mut waiter = waiter.unwrap_or_else(|| room.request('B'));
         assert!(!waiter.poll_if_woken());
-        serve([listener, waiter]);
+        assert!(earlier.poll_if_woken(), "the work should not wait for a listener's poll");
+        serve([earlier, listener, waiter]);
         room.assert_idle();
     }
     model_with(1, || run(false));
