@@ -14,7 +14,7 @@ use event_listener::{Event, EventListener};
 
 use super::runtime::Runtime;
 
-/// An alarm this far ahead is not set at all, since a paused clock would jump to it.
+/// An alarm this far ahead is not set at all, since adding it to a clock could overflow.
 const NEVER: Duration = Duration::from_secs(30 * 365 * 24 * 60 * 60);
 
 /// Dropping it cancels the alarm, and ends its task or thread.

@@ -253,7 +253,8 @@ impl<S> Machine<S> {
         let duration = attempt.duration();
         self.stats.time_switching += duration;
         effects.report = Some((outcome, duration));
-        // After `close`, the only watcher left is `into_inner`.
+        // After `close`, the only watcher left is `into_inner`. `settle` wakes it too, unless a
+        // forgotten exclusive request keeps the resource from being at rest.
         self.watchers.wake_if(|_| self.is_closed, &mut self.sleepers, effects);
 
         let lost_runtime = runtime_has_ended || attempt.has_lost_a_runtime();

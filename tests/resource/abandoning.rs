@@ -7,7 +7,7 @@ use async_gme::{Resource, Status, Switch};
 use tokio::time::{sleep, timeout};
 
 use crate::backend::*;
-use crate::common::{admitted, waiting};
+use crate::common::{admitted, at_once, waiting};
 use crate::player::{paused_runtime, secs};
 
 fn cancelling() -> (Arc<Service>, History) {
@@ -107,6 +107,54 @@ fn a_waiter_on_another_runtime_times_it_if_its_own_stands_still() {
 }
 
 #[test]
+fn a_client_that_comes_back_too_late_gets_a_new_switch_though_no_alarm_has_gone_off() {
+    let (resource, gate) = gated();
+    let resource = resource.with_cancel_after(secs(3000));
+    let still = paused_runtime();
+    still.block_on(async { drop(waiting(resource.enter('a'))) });
+    paused_runtime().block_on(async {
+        sleep(secs(3001)).await;
+        let _entry = waiting(resource.enter('a'));
+        assert_eq!(gate.history(), "->a a! ->a");
+    });
+}
+
+#[test]
+fn a_request_that_comes_after_the_cancellation_does_not_get_that_switchs_failure() {
+    static RESOURCE: Resource<u8, FailsOnce> =
+        Resource::new(FailsOnce(false)).with_cancel_after(Duration::ZERO);
+    static ENTRY: std::sync::Mutex<Option<Entry<'static>>> = std::sync::Mutex::new(None);
+
+    /// In the poll in which it fails, its only request is dropped and then made again.
+    struct FailsOnce(bool);
+
+    impl Switch<u8> for FailsOnce {
+        type Error = ();
+
+        async fn switch(&mut self, _: Option<&u8>, _: &u8) -> Result<(), ()> {
+            if std::mem::replace(&mut self.0, true) {
+                return Ok(());
+            }
+            tokio::task::yield_now().await;
+            without_hanging(request_anew);
+            Err(())
+        }
+    }
+
+    fn request_anew() {
+        drop(ENTRY.lock().unwrap().take());
+        let mut entry: Entry<'_> = Box::pin(async { assert!(RESOURCE.enter(1).await.is_ok()) });
+        drop(waiting(&mut entry));
+        *ENTRY.lock().unwrap() = Some(entry);
+    }
+
+    request_anew();
+    drop(at_once(RESOURCE.enter_exclusive()));
+    at_once(ENTRY.lock().unwrap().take().unwrap());
+    assert_eq!(RESOURCE.stats().failures, 1);
+}
+
+#[test]
 fn a_switch_that_is_cancelled_during_a_poll_ends_when_that_returns() {
     static RESOURCE: Resource<u8, Cancelling> =
         Resource::new(Cancelling).with_cancel_after(Duration::ZERO);
@@ -134,7 +182,7 @@ fn a_switch_that_is_cancelled_during_a_poll_ends_when_that_returns() {
         drop(waiting(&mut entry));
         ENTRIES.lock().unwrap().push(entry);
         // One poll is enough, though nobody is there to make another.
-        drop(crate::common::at_once(RESOURCE.enter_exclusive()));
+        drop(at_once(RESOURCE.enter_exclusive()));
         assert_eq!(RESOURCE.loaded(), (session == 0).then_some(0));
     }
     let stats = RESOURCE.stats();

@@ -126,6 +126,17 @@ async fn an_idle_time_of_zero_ends_with_the_last_exit() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_idle_time_below_a_second_is_not_rounded_up() {
+    let (resource, brief) = (Resource::new(Instantly), Duration::from_millis(100));
+    let guard = resource.enter(1).await;
+    let idle = waiting(resource.enter_when_idle(brief));
+    drop(guard);
+    let start = Instant::now();
+    assert!(idle.await.is_some());
+    assert_eq!(start.elapsed(), brief);
+}
+
+#[tokio::test(start_paused = true)]
 async fn it_is_on_time_when_the_last_to_leave_is_a_request() {
     // They leave by being dropped after their admission, or because their switch fails.
     for (session, is_dropped) in [('b', true), ('F', false)] {
@@ -165,7 +176,9 @@ fn it_is_timed_on_the_runtime_that_polled_it_last_or_on_none() {
     drop(resource.blocking_enter(1));
     let still = paused_runtime();
     let idle = still.block_on(async { Some(waiting(resource.enter_when_idle(secs(3000)))) });
-    assert!(paused_runtime().block_on(seconds(idle.unwrap())).1.is_some());
+    let (waited, guard) = paused_runtime().block_on(seconds(idle.unwrap()));
+    assert!(guard.is_some() && waited <= 3000);
+    drop(guard);
     let brief = Duration::from_millis(10);
     assert!(without_hanging(
         move || futures::executor::block_on(resource.enter_when_idle(brief)).is_some()

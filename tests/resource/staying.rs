@@ -72,7 +72,8 @@ async fn a_stay_may_be_endless() {
     let (jukebox, _) = staying(Duration::MAX);
     drop(jukebox.enter("A").await);
     let b = waiting(jukebox.enter("B"));
-    sleep(secs(100 * 365 * 24 * 60 * 60)).await;
+    sleep(secs(1_000_000)).await;
+    assert_eq!(tokio::runtime::Handle::current().metrics().num_alive_tasks(), 0);
     assert!(!b.is_woken() && jukebox.try_enter("A").is_some());
 }
 
@@ -149,4 +150,16 @@ fn the_alarm_of_an_earlier_stay_does_not_end_the_next() {
     assert!(resource.invalidate(&1));
     drop(entry);
     assert!(resource.loaded() == Some(2) && resource.try_enter_exclusive().is_none());
+}
+
+#[test]
+fn a_try_does_not_pass_the_line_once_the_stay_is_over_though_no_alarm_has_gone_off() {
+    let resource = Resource::new(Instantly).with_min_stay(secs(3000));
+    drop(resource.blocking_enter(1));
+    let still = paused_runtime();
+    let entry = still.block_on(async { Some(waiting(resource.enter(2))) }).unwrap();
+    paused_runtime().block_on(async {
+        sleep(secs(3001)).await;
+        assert!(resource.try_enter(1).is_none() && entry.is_woken());
+    });
 }
