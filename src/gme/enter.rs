@@ -41,7 +41,7 @@ impl<S: Eq + Hash, L: LockRef<S>> Entry<S, L> {
     #[inline(always)]
     fn poll(&mut self, waker: &Waker) -> Poll<RawGuard<S, L>> {
         let Some(lock) = self.lock.take() else { return self.resume(waker) };
-        match RawGuard::rejoin(lock, self.key.as_ref()) {
+        match RawGuard::rejoin(lock, &mut self.key) {
             Ok(guard) => self.finish(guard, waker),
             Err(lock) => self.request(lock, waker),
         }

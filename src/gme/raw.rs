@@ -175,21 +175,21 @@ impl<S: Eq + Hash, L: LockRef<S>> RawGuard<S, L> {
             RawGuard::try_any_way(lock, key)
         }
 
-        Self::rejoin(lock, key.as_ref())
+        Self::rejoin(lock, &mut key)
             .or_else(|lock| out_of_line(lock, &mut key))
             .map_err(|lock| (lock, key))
     }
 
-    /// The common case of `try_new`. An error says nothing.
+    /// The common case of `try_new`. It takes the key if it enters, and an error says nothing.
     #[inline(always)]
-    pub(crate) fn rejoin(lock: L, key: Option<&S>) -> Result<Self, L> {
+    pub(crate) fn rejoin(lock: L, key: &mut Option<S>) -> Result<Self, L> {
         let core = lock.core();
-        let joined = key.and_then(|key| core.list.rejoin(key, || core.waiting() == 0));
+        let joined = key.as_ref().and_then(|key| core.list.rejoin(key, || core.waiting() == 0));
         let Some((permit, before)) = joined else { return Err(lock) };
         let guard = RawGuard { permit, lock };
         // While `guard` is a local, so that a refusal drops it.
         before.assert_room();
-        Ok(guard)
+        Ok(guard.drop_spare(key))
     }
 
     /// The whole of `try_new`, without the short cut. It takes the key if it enters.
@@ -198,12 +198,16 @@ impl<S: Eq + Hash, L: LockRef<S>> RawGuard<S, L> {
         let core = lock.core();
         let permit = core.list.try_enter(key, core);
         let Some(permit) = permit else { return Err(lock) };
-        let guard = RawGuard { permit, lock };
+        Ok(RawGuard { permit, lock }.drop_spare(key))
+    }
+
+    /// Drops a follower's key. A panic there drops `self` too.
+    #[inline(always)]
+    fn drop_spare(self, key: &mut Option<S>) -> Self {
         if needs_drop::<S>() && key.is_some() {
-            // While `guard` is a local, so that a panic here drops it.
-            while_serving(&guard.lock.core().list, || drop(key.take()));
+            while_serving(&self.lock.core().list, || drop(key.take()));
         }
-        Ok(guard)
+        self
     }
 }
 

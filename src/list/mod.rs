@@ -79,8 +79,8 @@ impl<S> List<S> {
     }
 
     /// The common case of [`try_enter`](Self::try_enter), small enough to inline: rule 2 with the
-    /// line empty, on the head that this thread met last, for a key without a destructor. `None`
-    /// says nothing. The caller checks the state before for room, once it can give the permit up.
+    /// line empty, on the head that this thread met last. `None` says nothing. The caller checks
+    /// the state before for room, once it can give the permit up.
     ///
     /// It asks the line and not the flags, since loading a word between two atomic writes to it
     /// costs nearly as much as a third.
@@ -93,15 +93,23 @@ impl<S> List<S> {
     where
         S: Eq,
     {
-        if needs_drop::<S>() {
+        // A key with a destructor costs two atomic writes to compare, so the line is asked first.
+        if needs_drop::<S>() && !line_is_empty() {
             return None;
         }
-        let (mut hazard, mut retired_key) = (Hazard::try_borrow()?, RetiredKey::none());
-        let node = NonNull::new(hazard.still_protects(&self.head).ok()?)?;
-        // SAFETY: just protected.
-        let mut head = unsafe { Head::new(&self.head, node, &mut hazard, &mut retired_key) };
-        let joins = head.session_is(|current| current == key) && line_is_empty();
-        joins.then(|| head.join(1))?.map(|(permits, before)| (permits.into_one(), before))
+        let mut retired_key = RetiredKey::none();
+        let joined = (|| {
+            let mut hazard = Hazard::try_borrow()?;
+            let node = NonNull::new(hazard.still_protects(&self.head).ok()?)?;
+            // SAFETY: just protected.
+            let mut head = unsafe { Head::new(&self.head, node, &mut hazard, &mut retired_key) };
+            let joins = head.session_is(|current| current == key) && line_is_empty();
+            joins.then(|| head.join(1))?.map(|(permits, before)| (permits.into_one(), before))
+        })();
+        if let Some(key) = retired_key.take() {
+            while_serving(self, || discard(key));
+        }
+        joined
     }
 
     /// Enters by rule 2 alone, if the current session's key passes `test`. The caller checks the

@@ -6,6 +6,7 @@
 //! stand in line until the holders have left, and then start a session of their own.
 
 use std::hash::{Hash, Hasher};
+use std::mem::MaybeUninit;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 
@@ -27,7 +28,10 @@ pub(super) struct Session<S> {
 const UNUSED: usize = 0;
 
 /// A key of the resource's lock. Each request brings a new one, and the leader's goes into the node.
+#[repr(C)]
 pub(super) struct Key<S> {
+    /// Keeps the rest off the cache line of the node's state, which every entry and exit writes.
+    gap: MaybeUninit<[u8; 56]>,
     pub(super) session: Arc<Session<S>>,
     /// The session's generation when this key was first used. A thread that has to see a change
     /// has synchronised with it in some other way, so the generations need no ordering.
@@ -61,7 +65,7 @@ impl<S> Session<S> {
 impl<S> Key<S> {
     pub(super) fn new(session: Arc<Session<S>>) -> Self {
         let (generation, value) = (AtomicUsize::new(UNUSED), AtomicPtr::new(ptr::null_mut()));
-        Key { session, generation, value }
+        Key { gap: MaybeUninit::uninit(), session, generation, value }
     }
 
     /// For a key that is not stale.
