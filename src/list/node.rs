@@ -5,7 +5,7 @@ use std::ptr;
 
 use super::state::State;
 use crate::platform::foreign::discard;
-use crate::platform::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::platform::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::platform::sync::{AtomicPtr, AtomicUsize, Canary, UnsafeCell};
 use crate::reclaim::Pooled;
 
@@ -97,7 +97,7 @@ impl<S> Node<S> {
         }
 
         // `GONE` is for ever, so a pin that comes too late has nothing to undo.
-        // Acquire: pairs with the CAS in `unpin`, so that who finds `GONE` also finds the new head.
+        // Acquire: pairs with the `fetch_sub` in `unpin`, so that who finds `GONE` also finds the new head.
         if needs_drop::<S>() && self.pins.fetch_add(PIN, Acquire) & GONE != 0 {
             return None;
         }
@@ -119,7 +119,7 @@ impl<S> Node<S> {
         // CAS fails if a reader has pinned the key again; the key is then that reader's to take.
         if needs_drop::<S>()
             && self.pins.fetch_sub(PIN, Release) == PIN
-            && self.pins.compare_exchange(0, GONE, AcqRel, Relaxed).is_ok()
+            && self.pins.compare_exchange(0, GONE, Acquire, Relaxed).is_ok()
         {
             debug_assert!(retired_key.0.is_none());
             // SAFETY: no pin is left, and `GONE` refuses new ones (L3).

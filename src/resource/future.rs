@@ -1,6 +1,7 @@
 //! The future of a resource's methods.
 
 use std::fmt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
@@ -16,6 +17,10 @@ pub struct ResourceFuture<'a, O> {
     future: Pin<Box<dyn Future<Output = O> + Send + 'a>>,
     is_terminated: bool,
 }
+
+// After a panic it is terminated, so nobody can see what it held half changed.
+impl<O> UnwindSafe for ResourceFuture<'_, O> {}
+impl<O> RefUnwindSafe for ResourceFuture<'_, O> {}
 
 impl<'a, O> ResourceFuture<'a, O> {
     #[inline]

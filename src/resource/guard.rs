@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::ops::{Deref, DerefMut};
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
 use super::definition::Resource;
@@ -70,6 +71,10 @@ macro_rules! any_guard {
                 ResourceFuture::new(guard.0.holder().contested())
             }
         }
+
+        // A holder that panics with the value mutable leaves the resource unloaded.
+        impl<S: RefUnwindSafe, T: RefUnwindSafe> UnwindSafe for $name<$($life,)? S, T> {}
+        impl<S: RefUnwindSafe, T: RefUnwindSafe> RefUnwindSafe for $name<$($life,)? S, T> {}
 
         impl<S, T> Deref for $name<$($life,)? S, T> {
             type Target = T;

@@ -122,3 +122,25 @@ async fn a_switch_that_has_changed_hands_shares_its_error_and_is_begun_anew_afte
         assert_eq!(jukebox.stats().failures, 1);
     }
 }
+
+#[test]
+fn guards_and_futures_can_be_moved_into_catch_unwind() {
+    use async_gme::{OwnedExclusiveResourceGuard, OwnedResourceGuard, Resource, Status};
+    use std::panic::{UnwindSafe, catch_unwind};
+
+    fn panic_with(held: impl UnwindSafe) {
+        let outcome = catch_unwind(move || {
+            let _held = held;
+            panic!("a holder fails");
+        });
+        assert!(outcome.is_err());
+    }
+
+    static_assertions::assert_impl_all!(OwnedExclusiveResourceGuard<u8, u8>: UnwindSafe);
+    static_assertions::assert_not_impl_any!(OwnedResourceGuard<u8, std::cell::Cell<u8>>: UnwindSafe);
+    let resource = Resource::new(crate::backend::Instantly);
+    panic_with((resource.blocking_enter(1).unwrap(), resource.enter(2)));
+    assert_eq!(resource.status(), Status::Loaded(1));
+    panic_with(resource.blocking_enter_exclusive());
+    assert_eq!(resource.status(), Status::Unloaded);
+}
