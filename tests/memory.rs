@@ -24,6 +24,7 @@ const FLAT: isize = 64 * 1024;
 fn memory_follows_the_live_waiters() {
     assert_eq!(heap::allocations(|| drop(Gme::<String>::new())), 0);
     warm_passages_allocate_nothing();
+    warm_blocking_waits_allocate_nothing();
     a_million_timeouts_leave_nothing();
     cancellations_behind_a_waiter_leave_nothing();
     dropped_contested_futures_leave_nothing();
@@ -51,6 +52,35 @@ fn warm_passages_allocate_nothing() {
     };
     passages();
     assert_eq!(heap::allocations(passages), 0);
+}
+
+fn warm_blocking_waits_allocate_nothing() {
+    const WAITS: usize = 200;
+    let (gme, is_held) = (Gme::new(), Barrier::new(2));
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            for _ in 0..2 * WAITS {
+                let holder = gme.blocking_enter(0);
+                is_held.wait();
+                while !holder.is_contested() {
+                    thread::yield_now();
+                }
+                drop(holder);
+                is_held.wait();
+            }
+        });
+        let waits = || {
+            for _ in 0..WAITS {
+                is_held.wait();
+                drop(gme.blocking_enter(1));
+                is_held.wait();
+            }
+        };
+        waits();
+        // A block may be retired by the other thread, and then has to be allocated here again.
+        let allocations = heap::allocations(waits);
+        assert!(allocations < WAITS / 2, "{allocations} allocations");
+    });
 }
 
 fn dropped_contested_futures_leave_nothing() {

@@ -30,6 +30,8 @@ pub(crate) fn helper_rounds() -> usize {
 }
 
 pub(crate) const SPINS_BEFORE_PARKING: usize = 0;
+pub(crate) const YIELDS_BEFORE_PARKING: usize = 0;
+pub(crate) const SPINS_FOR_AN_OVERTAKER: usize = 0;
 
 /// The payload of a panic that is part of a model, and not the checker's report.
 pub(crate) struct Deliberate;

@@ -1,12 +1,15 @@
 //! Waiting on a plain thread: a waker that unparks it, and the blocking entry built on that.
 
+use std::cell::Cell;
 use std::hash::Hash;
 use std::sync::Arc;
 use std::task::{Poll, Wake, Waker};
 
 use super::raw::{Core, LockRef, RawGuard, RawWaiter};
 use crate::platform::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::platform::sync::{AtomicBool, SPINS_BEFORE_PARKING, thread};
+use crate::platform::sync::{
+    AtomicBool, SPINS_BEFORE_PARKING, SPINS_FOR_AN_OVERTAKER, YIELDS_BEFORE_PARKING, local, thread,
+};
 use crate::platform::trace::Wait;
 
 struct Parker {
@@ -24,11 +27,20 @@ impl Wake for Parker {
     }
 }
 
+local! {
+    /// Kept from this thread's last wait, so that the next allocates nothing.
+    static SPARE: Cell<Option<(Arc<Parker>, Waker)>> = Cell::new(None);
+}
+
 impl Parker {
     fn park(&self) {
         // A short critical section on another core ends sooner than a thread goes to sleep.
         for _ in (0..SPINS_BEFORE_PARKING).take_while(|_| !self.woken.load(Relaxed)) {
             std::hint::spin_loop();
+        }
+        // With more threads than cores, the holder may be waiting for this very core.
+        for _ in (0..YIELDS_BEFORE_PARKING).take_while(|_| !self.woken.load(Relaxed)) {
+            thread::yield_now();
         }
         // The flag, because foreign code that parks may use up the thread's own token.
         while !self.woken.swap(false, Acquire) {
@@ -39,11 +51,20 @@ impl Parker {
 
 /// Calls `poll` until it is ready, and parks the thread between one call and the next wake.
 pub(crate) fn block_on<T>(mut poll: impl FnMut(&Waker) -> Poll<T>) -> T {
-    let parker = Arc::new(Parker { thread: thread::current(), woken: AtomicBool::new(false) });
-    let waker = Waker::from(Arc::clone(&parker));
+    let (parker, waker) = SPARE.try_with(Cell::take).ok().flatten().unwrap_or_else(|| {
+        let parker = Arc::new(Parker { thread: thread::current(), woken: AtomicBool::new(false) });
+        (Arc::clone(&parker), Waker::from(parker))
+    });
+    // A wake that is left from the last wait would only cost one more poll.
+    if parker.woken.load(Relaxed) {
+        parker.woken.swap(false, Relaxed);
+    }
     loop {
         match poll(&waker) {
-            Poll::Ready(value) => return value,
+            Poll::Ready(value) => {
+                let _ = SPARE.try_with(|spare| spare.set(Some((parker, waker))));
+                return value;
+            }
             Poll::Pending => parker.park(),
         }
     }
@@ -70,8 +91,21 @@ fn wait<S: Eq + Hash, L: LockRef<S>>(lock: L, key: Option<S>) -> RawGuard<S, L> 
     let wait = Wait::for_lock();
     let guard = block_on(|waker| match request.take() {
         Some((lock, key)) => queued.insert(RawWaiter::new(lock, key, waker)).check(),
-        None => queued.as_mut().map_or(Poll::Pending, |queued| queued.poll(waker)),
+        None => queued.as_mut().map_or(Poll::Pending, |queued| {
+            give_way_to_overtakers(queued);
+            queued.poll(waker)
+        }),
     });
     wait.end();
     guard
+}
+
+/// A spinning thread answers its wake so fast that its poll would end the overtaking after one or
+/// two entries. So it holds back for as long as others keep using the allowance, which is bounded.
+fn give_way_to_overtakers<S, L: LockRef<S>>(queued: &RawWaiter<S, L>) {
+    let mut left_before = usize::MAX;
+    while let Some(left) = queued.overtakers_left().filter(|&left| left < left_before) {
+        left_before = left;
+        (0..SPINS_FOR_AN_OVERTAKER).for_each(|_| std::hint::spin_loop());
+    }
 }

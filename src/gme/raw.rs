@@ -310,6 +310,13 @@ impl<S, L: LockRef<S>> RawWaiter<S, L> {
         permit.key().map(|key| unsafe { &*ptr::from_ref(key) })
     }
 
+    /// How many more requests may overtake the line, if some have been allowed to and this request is
+    /// still in it.
+    pub(super) fn overtakers_left(&self) -> Option<usize> {
+        let (waiter, lock) = self.request.as_ref()?;
+        if waiter.is_admitted() { None } else { lock.core().existing_line().allowance.left() }
+    }
+
     /// Looks for the admission without touching the waker. Ready only once.
     #[inline]
     pub(crate) fn check(&mut self) -> Poll<RawGuard<S, L>> {

@@ -41,12 +41,18 @@ impl Allowance {
 
     #[inline]
     pub(crate) fn stage(&self) -> Stage {
-        // The first test spares a checker one step in every model of a lock without overtaking.
-        match if self.is_enabled() { self.word.load(Relaxed) } else { UNUSED } {
-            UNUSED => Stage::Unused,
-            SPENT => Stage::Spent,
-            _ => Stage::Open,
+        match self.left() {
+            None => Stage::Unused,
+            Some(0) => Stage::Spent,
+            Some(_) => Stage::Open,
         }
+    }
+
+    /// `None` at `Stage::Unused`.
+    #[inline]
+    pub(crate) fn left(&self) -> Option<usize> {
+        // The first test spares a checker one step in every model of a lock without overtaking.
+        self.is_enabled().then(|| self.word.load(Relaxed))?.checked_sub(SPENT)
     }
 
     /// Uses up one entry, if there is one left.
