@@ -129,12 +129,12 @@ fn lock() -> (Arc<Gme<Key>>, Keys) {
 /// Runs a script that takes every path, with `interfere` inside its `nth` piece of foreign code.
 /// A request may fail by its own call's panic; all others must be served, one session at a time.
 /// Returns whether there was an `nth`.
-fn script(nth: usize, interfere: fn(&Arc<Gme<Key>>, &Keys)) -> bool {
+fn script(overtaking: u16, nth: usize, interfere: fn(&Arc<Gme<Key>>, &Keys)) -> bool {
     fn shielded<T>(step: impl FnOnce() -> T) -> Option<T> {
         catch_unwind(AssertUnwindSafe(step)).ok()
     }
 
-    let (gme, keys) = lock();
+    let (gme, keys) = (Arc::new(Gme::with_overtaking(overtaking)), Keys::default());
     let calls = Rc::new(Cell::new(0));
     let (weak, hook_keys, counter) = (Arc::downgrade(&gme), keys.clone(), Rc::clone(&calls));
     on_call(move |_| {
@@ -201,8 +201,10 @@ fn script(nth: usize, interfere: fn(&Arc<Gme<Key>>, &Keys)) -> bool {
 }
 
 fn at_every_call(interfere: fn(&Arc<Gme<Key>>, &Keys)) {
-    let calls = (0..).take_while(|&nth| script(nth, interfere)).count();
-    assert!(calls > 50, "the script made only {calls} calls");
+    for overtaking in [0, 1, 64] {
+        let calls = (0..).take_while(|&nth| script(overtaking, nth, interfere)).count();
+        assert!(calls > 50, "the script made only {calls} calls");
+    }
 }
 
 #[test]
@@ -683,6 +685,40 @@ fn a_waiter_whose_waker_has_panicked_is_woken_by_its_next() {
     let first = waiting(first);
     outlast_a_helper();
     assert!(first.is_woken() && !second.is_woken());
+}
+
+#[test]
+fn no_work_is_left_to_an_overtaken_request_whose_waker_has_panicked() {
+    let (gme, keys) = (Arc::new(Gme::with_overtaking(8)), Keys::default());
+    let a = gme.blocking_enter(keys.of('A'));
+    let mut oldest = gme.enter(keys.of('B'));
+    assert_pending!(poll_with(&mut oldest, &hooked(&Wakes::new())).map(drop));
+    let mut member = waiting(gme.enter(keys.of('B')));
+    let trigger = waiting(gme.enter_exclusive());
+
+    let overtaker = Rc::new(Cell::new(None));
+    let (other, kept, x) = (gme.clone(), Rc::clone(&overtaker), keys.of('X'));
+    once(Call::Wake, move || {
+        kept.set(other.try_enter_owned(x));
+        panic!("waker");
+    });
+    drop(a);
+    assert_eq!((gme.holders(), gme.waiting()), (1, 3));
+
+    // Each round is left more work, and the overtaker leaves during the eighth, which is the last.
+    let (other, mut rounds) = (gme.clone(), 0);
+    on_call(move |call| {
+        if call == Call::Eq('X', 'B') {
+            rounds += 1;
+            match rounds {
+                ..8 => drop(waiting(other.enter_exclusive())),
+                _ => drop(overtaker.take()),
+            }
+        }
+    });
+    drop(trigger);
+    on_call(|_| {});
+    drop(admitted(&mut member));
 }
 
 #[test]

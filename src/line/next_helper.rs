@@ -19,7 +19,6 @@ use super::groups::Groups;
 use super::inbox::{Turn, Unfinished};
 use super::queue::Queue;
 use super::request::RequestRef;
-use crate::platform::foreign::contain;
 
 pub(super) struct NextHelper<S> {
     /// Everybody shortlisted so far. Dropping them may run foreign code, so that waits until the end.
@@ -93,11 +92,6 @@ impl<S> NextHelper<S> {
     #[inline]
     #[must_use]
     pub(super) fn wake(&mut self) -> bool {
-        let Some((waker, at)) = self.waker.take() else { return true };
-        let woken = contain(|| waker.wake()).is_some();
-        if !woken {
-            self.candidates[at].slot.mark_waker_panicked();
-        }
-        woken
+        self.waker.take().is_none_or(|(waker, at)| self.candidates[at].slot.wake_to_help(waker))
     }
 }

@@ -4,6 +4,7 @@ use std::mem::needs_drop;
 use std::task::Waker;
 
 use super::queue::Queue;
+use super::request::RequestRef;
 use crate::platform::foreign::contain;
 
 /// The foreign code that a helper puts off until it has given up the role.
@@ -15,7 +16,7 @@ pub(super) struct PendingWakes<S> {
     /// To drop: the keys of retired nodes.
     pub(super) keys: Vec<S>,
     /// To wake: the oldest request of a group that others may overtake until it is polled.
-    pub(super) overtaken: Option<Waker>,
+    pub(super) overtaken: Option<(Waker, RequestRef<S>)>,
 }
 
 impl<S> PendingWakes<S> {
@@ -23,7 +24,7 @@ impl<S> PendingWakes<S> {
     #[inline]
     #[must_use]
     pub(super) fn wake_overtaken(&mut self) -> bool {
-        self.overtaken.take().is_none_or(|waker| contain(|| waker.wake()).is_some())
+        self.overtaken.take().is_none_or(|(waker, request)| request.slot.wake_to_help(waker))
     }
 
     #[inline]

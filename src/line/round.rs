@@ -8,7 +8,6 @@ use super::pending_wakes::PendingWakes;
 use super::queue::Queue;
 use super::request::QueuedRequest;
 use super::shared::Line;
-use super::slot::ReadySlot;
 use crate::list::{AppendOutcome, Head, List, Permits, RetiredKey, Snapshot};
 use crate::platform::sync::Ordering::{Acquire, Relaxed};
 use crate::reclaim::Hazard;
@@ -180,18 +179,18 @@ impl<S> Round<'_, S> {
     fn allow_overtaking(&mut self, mut head: Head<'_, S>) -> Progress {
         // Before the members are asked, so that one who answers finds it open.
         self.line.allowance.open();
-        let mut members = self.groups.first_members().map(|queued| &queued.request().slot);
+        let mut members = self.groups.first_members().map(QueuedRequest::request);
         // A helper keeps one such waker. The groups of its later rounds are not overtaken.
         let oldest = members.next().filter(|_| self.pending.overtaken.is_none());
         // SAFETY: the claim is from this slot.
-        let waker = oldest.and_then(|slot| unsafe { slot.take_waker(slot.ask_to_help()?) });
+        let waker = oldest.and_then(|it| unsafe { it.slot.take_waker(it.slot.ask_to_help()?) });
         if waker.is_none() {
             // Nothing may rest on a request that we cannot wake.
             self.line.allowance.end();
             return Progress::Again;
         }
-        self.pending.overtaken = waker;
-        members.for_each(ReadySlot::ask_without_waking);
+        self.pending.overtaken = waker.zip(oldest.cloned());
+        members.for_each(|member| member.slot.ask_without_waking());
         head.withdraw_conflict();
         Progress::Settled
     }

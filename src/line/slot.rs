@@ -16,7 +16,7 @@
 use std::ptr;
 use std::task::Waker;
 
-use crate::platform::foreign::discard;
+use crate::platform::foreign::{contain, discard};
 use crate::platform::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::platform::sync::{AtomicPtr, AtomicUsize, UnsafeCell};
 
@@ -150,10 +150,16 @@ impl ReadySlot {
         help(self.flags.fetch_and(!HELP_WANTED, Acquire))
     }
 
-    /// For a helper whose wake has panicked, before it calls for another round. The inbox orders
-    /// this before any departing helper whose work that round does not cover.
-    pub(crate) fn mark_waker_panicked(&self) {
-        self.flags.fetch_or(WAKER_PANICKED, Relaxed);
+    /// Wakes the waker that `ask_to_help` gave the claim to. Returns `false` if it panicked, and the
+    /// caller must then call for another round.
+    #[must_use]
+    pub(crate) fn wake_to_help(&self, waker: Waker) -> bool {
+        let woken = contain(|| waker.wake()).is_some();
+        if !woken {
+            // The inbox orders this before any departing helper whose work that round does not cover.
+            self.flags.fetch_or(WAKER_PANICKED, Relaxed);
+        }
+        woken
     }
 
     pub(crate) fn waker_panicked(&self) -> bool {
