@@ -98,6 +98,35 @@ fn a_woken_request_that_is_kept_unpolled_delays_its_group_only_until_the_next_ev
 }
 
 #[test]
+fn no_entry_waits_while_nobody_asks_for_another_session() {
+    for cancelled in ["", "c", "cd"] {
+        let gme = Gme::with_overtaking(8);
+        let holder = at_once(gme.enter('a'));
+        let mut line = ['b'; 3].map(|it| waiting(gme.enter(it)));
+        drop(Vec::from_iter(cancelled.chars().map(|it| waiting(gme.enter(it)))));
+        drop(holder);
+        let _follower = at_once(gme.enter('b')).clone();
+        assert!(!at_once(gme.enter('b')).is_leader());
+        line.iter_mut().for_each(|task| drop(admitted(task)));
+    }
+}
+
+#[test]
+fn a_request_that_joins_the_overtaken_group_ends_the_overtaking_only_by_a_later_poll() {
+    for (overtaker, behind) in [('x', None), ('b', Some('c'))] {
+        let gme = Gme::with_overtaking(8);
+        let holder = at_once(gme.enter('a'));
+        let _kept = waiting(gme.enter('b'));
+        let _behind = behind.map(|it| waiting(gme.enter(it)));
+        drop(holder);
+        let follower = at_once(gme.enter(overtaker)).clone();
+        let mut member = waiting(gme.enter('b'));
+        drop(follower);
+        assert!(gme.try_enter('y').is_some() && member.poll().is_ready());
+    }
+}
+
+#[test]
 fn a_later_group_does_not_end_the_overtaking() {
     let gme = Gme::with_overtaking(3);
     let holder = at_once(gme.enter('a'));

@@ -139,6 +139,24 @@ impl<S> Groups<S> {
         }
     }
 
+    /// Whether a request is still waiting behind the front group.
+    pub(super) fn has_later_group(&mut self, to_drop: &mut Queue<S>) -> bool {
+        while let Some(last) = self.order.range_mut(self.order.len().min(1)..).next_back() {
+            self.requests -= last.trim(to_drop);
+            if last.len > 0 {
+                return true;
+            }
+            // The next group gets its number, so its place must not outlive it.
+            let (hash, number) = (last.hash, self.front.wrapping_add(self.order.len() - 1));
+            let is_its = |place: &Place| (place.hash, place.number) == (hash, number);
+            if let Ok(place) = self.index.find_entry(hash, is_its) {
+                place.remove();
+            }
+            self.order.pop_back();
+        }
+        false
+    }
+
     /// Takes the front group out, as it is.
     #[inline]
     pub(super) fn pop(&mut self) -> Queue<S> {

@@ -104,7 +104,7 @@ impl<S> Round<'_, S> {
         match permits {
             None => {
                 if self.line.allowance.stage() == Stage::Open {
-                    self.ask_if_in_first_group(&queued);
+                    self.ask_if_in_first_group(&queued, hazard);
                 }
                 self.groups.push(queued, &mut self.pending.to_drop);
             }
@@ -196,10 +196,24 @@ impl<S> Round<'_, S> {
     }
 
     /// A request that joins the overtaken group can end the overtaking, as its other members can.
-    fn ask_if_in_first_group(&self, queued: &QueuedRequest<S>) {
+    /// It does so at once if nobody asks for another session, since no entry may wait then.
+    fn ask_if_in_first_group(&mut self, queued: &QueuedRequest<S>, hazard: &mut Hazard) {
         let first = self.groups.first_members().next().and_then(QueuedRequest::key);
-        if first.is_some_and(|session| queued.is_for(session)) {
-            queued.request().slot.ask_without_waking();
+        if !first.is_some_and(|session| queued.is_for(session)) {
+            return;
+        }
+        queued.request().slot.ask_without_waking();
+        if self.groups.has_later_group(&mut self.pending.to_drop) {
+            return;
+        }
+        // A session that is only just beginning may be this request's own.
+        let conflicts = self.with_head(hazard, |_, head| {
+            head.is_some_and(|mut head| {
+                !head.state().is_adjourned() && !head.session_is(|current| queued.is_for(current))
+            })
+        });
+        if !conflicts {
+            self.line.allowance.end();
         }
     }
 

@@ -60,7 +60,8 @@ impl Model {
             Some((_, members)) => members.push(id),
             None => self.line.push_back((session, vec![id])),
         }
-        self.end_overtaking_if(self.is_at_the_limit());
+        let unopposed = session.is_some() && session == self.current && self.line.len() == 1;
+        self.end_overtaking_if(self.is_at_the_limit() || unopposed && self.is_in_first_group(id));
     }
 
     /// Any poll of a request but its first.

@@ -94,6 +94,18 @@ fn racing_newcomers_stay_within_the_limit() {
 }
 
 #[test]
+fn racing_newcomers_for_the_only_groups_session_do_not_wait_for_its_oldest() {
+    model_with(2, || {
+        let (room, [kept]) = overtaken::<char, 1>(2, ['B']);
+        let other = room.clone();
+        let thread = spawn(move || other.request('B'));
+        serve([room.request('B'), thread.join()]);
+        serve([kept]);
+        room.assert_idle();
+    });
+}
+
+#[test]
 fn an_overtakers_downgrade_against_the_woken_request() {
     model(|| {
         let (room, [mut woken, behind]) = overtaken::<char, 2>(2, ['B', 'C']);
