@@ -127,6 +127,29 @@ fn a_request_that_joins_the_overtaken_group_ends_the_overtaking_only_by_a_later_
 }
 
 #[test]
+fn a_try_that_finds_the_limit_used_up_admits_nobody() {
+    let gme = Gme::with_overtaking(1);
+    let holder = at_once(gme.enter('a'));
+    let [_kept, member] = ['b'; 2].map(|it| waiting(gme.enter(it)));
+    drop(holder);
+    assert_eq!(overtakers(&gme), 1);
+    assert!(gme.try_enter('b').is_none() && !member.is_woken());
+}
+
+#[test]
+fn an_overtaker_takes_nobody_in_with_it() {
+    let gme = Gme::with_overtaking(8);
+    let holder = at_once(gme.enter('a'));
+    let [mut first, mut earlier] = ['b', 'c'].map(|it| waiting(gme.enter(it)));
+    drop(holder);
+    let overtaker = at_once(gme.enter('c'));
+    assert!(first.poll().is_pending() && earlier.poll().is_pending());
+    drop(overtaker);
+    drop(admitted(&mut first));
+    drop(admitted(&mut earlier));
+}
+
+#[test]
 fn a_later_group_does_not_end_the_overtaking() {
     let gme = Gme::with_overtaking(3);
     let holder = at_once(gme.enter('a'));

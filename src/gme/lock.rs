@@ -107,11 +107,15 @@ impl<S> Gme<S> {
         ///   stays in line and the lock is free.
         /// - While the lock is free, a new request starts a session as its leader, past the line. At
         ///   most `limit` requests pass each group in this way. Others may follow them by rule 2.
-        /// - This ends when a member of the first group is polled or dropped, when a guard is
-        ///   downgraded, or when a request finds the limit used up. The first group is then admitted
-        ///   as soon as the lock is free, so its oldest request may be woken twice.
+        /// - This ends when a member of the first group is polled again or dropped, or a guard is
+        ///   downgraded. It also ends when a new request has to wait, if the limit is used up or
+        ///   nobody holds or wants another session.
+        /// - The first group is then admitted as soon as the lock is free or in the group's session,
+        ///   so its oldest request may be woken twice.
         ///
-        /// If the woken future is kept but not polled, its group waits for one of those other events.
+        /// If the woken future is kept but not polled, the line waits for one of those other events.
+        /// A `try_` form that fails is not one. And an overtaker takes nobody in with it, so it must
+        /// not wait inside for an earlier request of its own session.
         ///
         /// ```
         /// # use tokio_test::task::spawn;
