@@ -722,6 +722,42 @@ fn no_work_is_left_to_an_overtaken_request_whose_waker_has_panicked() {
 }
 
 #[test]
+fn an_overtakers_session_stays_closed_while_the_helper_admits_its_group() {
+    let (gme, keys) = (Arc::new(Gme::with_overtaking(8)), Keys::default());
+    let a = at_once(gme.enter(keys.of('A')));
+    let [mut b, _c] = ['B', 'C'].map(|session| waiting(gme.enter(keys.of(session))));
+    drop(a);
+    let _follower = at_once(gme.enter(keys.of('B'))).clone();
+    let (other, key, joined) = (gme.clone(), keys.of('B'), Rc::new(Cell::new(false)));
+    let outcome = Rc::clone(&joined);
+    let ran = once(Call::Eq('B', 'C'), move || outcome.set(other.try_enter(key).is_some()));
+    assert!(!admitted(&mut b).is_leader());
+    assert!(ran.get() && !joined.get());
+}
+
+#[test]
+fn a_helper_that_owes_a_wake_to_an_overtaken_request_lets_no_second_group_be_overtaken() {
+    let (gme, keys) = (Arc::new(Gme::with_overtaking(8)), Keys::default());
+    let a = gme.clone().blocking_enter_owned(keys.of('A'));
+    let (mut b, wakes) = (gme.clone().enter_owned(keys.of('B')), Wakes::new());
+    assert!(wakes.poll(&mut b).is_pending());
+    let [c, mut d] = ['C', 'D'].map(|session| waiting(gme.clone().enter_owned(keys.of(session))));
+
+    // Each round files one more request for D, and meanwhile the next of these goes.
+    let mut ahead: Vec<Box<dyn Send>> = vec![Box::new(c), Box::new(b), Box::new(a)];
+    let (other, hook_keys, mut members) = (gme.clone(), keys.clone(), Vec::new());
+    on_call(move |call| {
+        if call == Call::Eq('D', 'D') && ahead.pop().is_some() {
+            members.push(waiting(other.clone().enter_owned(hook_keys.of('D'))));
+        }
+    });
+    let entered = Wakes::new().poll(&mut gme.enter(keys.of('D'))).is_ready();
+    on_call(|_| {});
+    assert!(entered && wakes.count() == 1);
+    drop(admitted(&mut d));
+}
+
+#[test]
 fn keys_that_break_the_laws_of_eq_and_hash_are_all_served() {
     struct Liar(Rc<RefCell<fastrand::Rng>>);
 
