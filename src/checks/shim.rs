@@ -30,7 +30,7 @@ pub(crate) fn helper_rounds() -> usize {
 }
 
 pub(crate) const SPINS_BEFORE_PARKING: usize = 0;
-pub(crate) const YIELDS_BEFORE_PARKING: usize = 0;
+pub(crate) const MAY_YIELD: bool = false;
 pub(crate) const SPINS_FOR_AN_OVERTAKER: usize = 0;
 
 /// The payload of a panic that is part of a model, and not the checker's report.

@@ -2,15 +2,24 @@
 
 use std::cell::Cell;
 use std::hash::Hash;
+use std::hint::spin_loop;
 use std::sync::Arc;
 use std::task::{Poll, Wake, Waker};
 
 use super::raw::{Core, LockRef, RawGuard, RawWaiter};
 use crate::platform::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::platform::sync::{
-    AtomicBool, SPINS_BEFORE_PARKING, SPINS_FOR_AN_OVERTAKER, YIELDS_BEFORE_PARKING, local, thread,
+    AtomicBool, SPINS_BEFORE_PARKING, SPINS_FOR_AN_OVERTAKER, local, thread,
 };
 use crate::platform::trace::Wait;
+use crate::platform::yielding::yield_until;
+
+#[derive(Clone, Copy, PartialEq)]
+enum BeforeParking {
+    Spin,
+    /// For a lock with overtaking, whose user has traded even waits for throughput.
+    Yield,
+}
 
 struct Parker {
     thread: thread::Thread,
@@ -33,14 +42,11 @@ local! {
 }
 
 impl Parker {
-    fn park(&self) {
-        // A short critical section on another core ends sooner than a thread goes to sleep.
-        for _ in (0..SPINS_BEFORE_PARKING).take_while(|_| !self.woken.load(Relaxed)) {
-            std::hint::spin_loop();
-        }
-        // With more threads than cores, the holder may be waiting for this very core.
-        for _ in (0..YIELDS_BEFORE_PARKING).take_while(|_| !self.woken.load(Relaxed)) {
-            thread::yield_now();
+    fn park(&self, prelude: BeforeParking) {
+        let is_woken = || self.woken.load(Relaxed);
+        if prelude == BeforeParking::Spin || !yield_until(is_woken) {
+            // A short critical section on another core ends sooner than a thread goes to sleep.
+            (0..SPINS_BEFORE_PARKING).take_while(|_| !is_woken()).for_each(|_| spin_loop());
         }
         // The flag, because foreign code that parks may use up the thread's own token.
         while !self.woken.swap(false, Acquire) {
@@ -50,7 +56,11 @@ impl Parker {
 }
 
 /// Calls `poll` until it is ready, and parks the thread between one call and the next wake.
-pub(crate) fn block_on<T>(mut poll: impl FnMut(&Waker) -> Poll<T>) -> T {
+pub(crate) fn block_on<T>(poll: impl FnMut(&Waker) -> Poll<T>) -> T {
+    block_on_with(BeforeParking::Spin, poll)
+}
+
+fn block_on_with<T>(prelude: BeforeParking, mut poll: impl FnMut(&Waker) -> Poll<T>) -> T {
     let (parker, waker) = SPARE.try_with(Cell::take).ok().flatten().unwrap_or_else(|| {
         let parker = Arc::new(Parker { thread: thread::current(), woken: AtomicBool::new(false) });
         (Arc::clone(&parker), Waker::from(parker))
@@ -65,7 +75,7 @@ pub(crate) fn block_on<T>(mut poll: impl FnMut(&Waker) -> Poll<T>) -> T {
                 let _ = SPARE.try_with(|spare| spare.set(Some((parker, waker))));
                 return value;
             }
-            Poll::Pending => parker.park(),
+            Poll::Pending => parker.park(prelude),
         }
     }
 }
@@ -86,10 +96,12 @@ pub(crate) fn enter<S: Eq + Hash, L: LockRef<S>>(lock: L, key: Option<S>) -> Raw
 #[inline(never)]
 fn wait<S: Eq + Hash, L: LockRef<S>>(lock: L, key: Option<S>) -> RawGuard<S, L> {
     assert_may_block(lock.core());
+    let prelude =
+        if lock.core().has_overtaking() { BeforeParking::Yield } else { BeforeParking::Spin };
     let mut request = Some((lock, key));
     let mut queued = None;
     let wait = Wait::for_lock();
-    let guard = block_on(|waker| match request.take() {
+    let guard = block_on_with(prelude, |waker| match request.take() {
         Some((lock, key)) => queued.insert(RawWaiter::new(lock, key, waker)).check(),
         None => queued.as_mut().map_or(Poll::Pending, |queued| {
             give_way_to_overtakers(queued);
@@ -106,6 +118,6 @@ fn give_way_to_overtakers<S, L: LockRef<S>>(queued: &RawWaiter<S, L>) {
     let mut left_before = usize::MAX;
     while let Some(left) = queued.overtakers_left().filter(|&left| left < left_before) {
         left_before = left;
-        (0..SPINS_FOR_AN_OVERTAKER).for_each(|_| std::hint::spin_loop());
+        (0..SPINS_FOR_AN_OVERTAKER).for_each(|_| spin_loop());
     }
 }

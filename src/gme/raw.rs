@@ -57,6 +57,11 @@ impl<S> Core<S> {
     }
 
     #[inline]
+    fn line_or_new(&self) -> &Line<S> {
+        self.line().unwrap_or_else(|| self.open_line())
+    }
+
+    #[inline]
     fn existing_line(&self) -> &Line<S> {
         self.line().expect("a lock that has had a conflict has a line")
     }
@@ -64,6 +69,11 @@ impl<S> Core<S> {
     #[inline]
     pub(crate) fn waiting(&self) -> usize {
         self.line().map_or(0, Line::waiting)
+    }
+
+    /// For a request that is about to stand in line, since it opens the line.
+    pub(super) fn has_overtaking(&self) -> bool {
+        self.line_or_new().allowance.is_enabled()
     }
 
     pub(crate) fn holders(&self) -> usize {
@@ -104,11 +114,11 @@ impl<S> Core<S> {
     where
         S: Eq + Hash,
     {
-        self.line().unwrap_or_else(|| self.open_line()).announce(&self.list, key, waker)
+        self.line_or_new().announce(&self.list, key, waker)
     }
 
     pub(super) fn listen(&self, waker: &Waker) -> Listener<S> {
-        self.line().unwrap_or_else(|| self.open_line()).listen(&self.list, waker)
+        self.line_or_new().listen(&self.list, waker)
     }
 
     pub(super) fn stop_listening(&self, listener: Listener<S>) {

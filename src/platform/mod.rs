@@ -12,3 +12,4 @@ pub(crate) mod reentry;
 pub(crate) mod runtime;
 pub(crate) mod sync;
 pub(crate) mod trace;
+pub(crate) mod yielding;

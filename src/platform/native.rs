@@ -22,12 +22,14 @@ pub(crate) fn helper_rounds() -> usize {
     8
 }
 
-/// How often a blocking form spins while it looks for its wake, and then yields, before it parks.
-pub(crate) const SPINS_BEFORE_PARKING: usize = 50;
-pub(crate) const YIELDS_BEFORE_PARKING: usize = 16;
+/// How often a blocking form looks for its wake before it parks.
+pub(crate) const SPINS_BEFORE_PARKING: usize = 200;
+
+/// Whether it may yield between those looks, which only a checker forbids.
+pub(crate) const MAY_YIELD: bool = true;
 
 /// How long a woken thread spins to see whether another request overtakes it: about a microsecond.
-pub(crate) const SPINS_FOR_AN_OVERTAKER: usize = 50;
+pub(crate) const SPINS_FOR_AN_OVERTAKER: usize = 64;
 
 /// Marks memory that is reused, so that a checker can see a reader that overlaps the reuse.
 pub(crate) struct Canary;
