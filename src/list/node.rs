@@ -29,12 +29,15 @@ pub(crate) struct Node<S> {
 unsafe impl<S> Pooled for Node<S> {}
 
 /// The key of a retired node, to be dropped where foreign code may run.
-pub(crate) struct RetiredKey<S>(Option<S>);
+pub(crate) struct RetiredKey<S>(
+    /// Dropped by hand, so that only the test for `None` is inlined.
+    ManuallyDrop<Option<S>>,
+);
 
 impl<S> RetiredKey<S> {
     #[inline]
     pub(crate) fn none() -> Self {
-        RetiredKey(None)
+        RetiredKey(ManuallyDrop::new(None))
     }
 
     #[inline]
@@ -44,10 +47,15 @@ impl<S> RetiredKey<S> {
 }
 
 impl<S> Drop for RetiredKey<S> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        if let Some(key) = self.take() {
-            discard(key);
+        #[cold]
+        fn discard_key<S>(key: &mut Option<S>) {
+            discard(key.take());
+        }
+
+        if needs_drop::<S>() && self.0.is_some() {
+            discard_key(&mut self.0);
         }
     }
 }
@@ -123,7 +131,7 @@ impl<S> Node<S> {
         {
             debug_assert!(retired_key.0.is_none());
             // SAFETY: no pin is left, and `GONE` refuses new ones (L3).
-            retired_key.0 = unsafe { self.take_key() };
+            *retired_key.0 = unsafe { self.take_key() };
         }
     }
 }

@@ -4,8 +4,9 @@ use std::future::poll_fn;
 use std::hash::Hash;
 use std::mem::needs_drop;
 use std::panic::resume_unwind;
+use std::pin::Pin;
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Context, Poll};
 
 use super::definition::Resource;
 use super::error::SwitchError;
@@ -25,26 +26,55 @@ use crate::platform::foreign::discard;
 
 type BorrowedReader<'a, S, T> = Reader<S, T, Borrowed<'a>>;
 
+/// Not an `async fn`, whose state is slow to copy into its box. Like one, it has given everything up
+/// once a poll has panicked.
 #[inline]
-pub(super) async fn enter<'a, S, T, G>(
+pub(super) fn enter<'a, S, T, G>(
     resource: &'a Resource<S, T>,
     name: S,
-    into_guard: impl FnOnce(BorrowedReader<'a, S, T>) -> G,
-) -> Result<G, SwitchError<T::Error>>
+    into_guard: impl Fn(BorrowedReader<'a, S, T>) -> G,
+) -> impl Future<Output = Result<G, SwitchError<T::Error>>>
 where
     S: Eq + Hash + Send + Sync + 'static,
     T: Switch<S, Error: Send + Sync + 'static> + Send + Sync + 'static,
 {
-    if let Some(reader) = Reader::join(resource, &name) {
-        if !budget::is_spent() {
-            return Ok(into_guard(drop_name(reader, name)));
+    let (mut unused_name, mut yielded, mut waiting) = (Some(name), None, None);
+    poll_fn(move |cx| {
+        if let Some(name) = unused_name.take() {
+            let reader = match yielded.take() {
+                // The load may have been invalidated or the resource closed meanwhile.
+                Some(reader) => Some(reader).filter(Reader::is_current),
+                None => match Reader::join(resource, &name) {
+                    // As on the lock, it yields after entering, so that the request is made at the
+                    // first poll.
+                    Some(reader) if budget::is_spent() => {
+                        reader.while_serving(|| cx.waker().wake_by_ref());
+                        (unused_name, yielded) = (Some(name), Some(reader));
+                        return Poll::Pending;
+                    }
+                    joined => joined,
+                },
+            };
+            match reader {
+                Some(reader) => return Poll::Ready(Ok(into_guard(drop_name(reader, name)))),
+                None => waiting = Some(Box::new(request(resource, name))),
+            }
         }
-        // As on the lock, it yields after entering, so that the request is made at the first poll.
-        if let Some(reader) = yield_inside(reader).await {
-            return Ok(into_guard(drop_name(reader, name)));
-        }
-    }
-    reader_from(resource, request(resource, name).await).map(into_guard)
+        poll_request(&mut waiting, cx)
+            .map(|outcome| reader_from(resource, outcome).map(&into_guard))
+    })
+}
+
+/// Takes the request out for the poll, and puts it back only if it is still waiting.
+#[inline(never)]
+fn poll_request<S>(
+    waiting: &mut Option<Box<Request<'_, S>>>,
+    cx: &mut Context<'_>,
+) -> Poll<Outcome<S>> {
+    let mut request = waiting.take().expect("it has not completed");
+    let outcome = Pin::new(&mut *request).poll(cx);
+    *waiting = outcome.is_pending().then_some(request);
+    outcome
 }
 
 pub(super) fn blocking_enter<S, T>(
@@ -169,18 +199,4 @@ fn drop_name<S, T, R>(reader: Reader<S, T, R>, name: S) -> Reader<S, T, R> {
         reader.while_serving(|| drop(name));
     }
     reader
-}
-
-/// Returns `None` if the load has been invalidated or the resource closed meanwhile.
-async fn yield_inside<S, T, R>(reader: Reader<S, T, R>) -> Option<Reader<S, T, R>> {
-    let mut has_yielded = false;
-    poll_fn(|cx| {
-        if std::mem::replace(&mut has_yielded, true) {
-            return Poll::Ready(());
-        }
-        reader.while_serving(|| cx.waker().wake_by_ref());
-        Poll::Pending
-    })
-    .await;
-    Some(reader).filter(Reader::is_current)
 }
