@@ -21,7 +21,7 @@ impl Switch<u32> for Nothing {
 }
 
 #[test]
-fn an_entry_allocates_only_its_future_and_waiters_leave_nothing() {
+fn an_entry_allocates_at_most_its_future_and_waiters_leave_nothing() {
     assert_eq!(heap::allocations(|| drop(Resource::<u32, _>::new(Nothing))), 0);
 
     let (resource, wakes) = (Arc::new(Resource::new(Nothing)), Wakes::new());
@@ -35,7 +35,9 @@ fn an_entry_allocates_only_its_future_and_waiters_leave_nothing() {
     };
     assert_eq!(heap::allocations(|| (0..1000).for_each(|_| without_a_future())), 0);
     let entry = || assert!(wakes.poll(&mut resource.enter(0)).is_ready());
-    assert_eq!(heap::allocations(|| (0..1000).for_each(|_| entry())), 1000);
+    assert_eq!(heap::allocations(|| (0..1000).for_each(|_| entry())), 0);
+    let owned_entry = || assert!(wakes.poll(&mut resource.clone().enter_owned(0)).is_ready());
+    assert_eq!(heap::allocations(|| (0..1000).for_each(|_| owned_entry())), 1000);
 
     for is_served in [false, true] {
         let growth = heap::growth(|| {

@@ -1,12 +1,9 @@
 //! The ways into a resource, under its borrowed and owned methods.
 
-use std::future::poll_fn;
 use std::hash::Hash;
 use std::mem::needs_drop;
 use std::panic::resume_unwind;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 
 use super::definition::Resource;
 use super::error::SwitchError;
@@ -21,61 +18,9 @@ use super::switch::Switch;
 use super::timer::Timer;
 use super::writer::Writer;
 use crate::gme::raw::RawGuard;
-use crate::platform::budget;
 use crate::platform::foreign::discard;
 
-type BorrowedReader<'a, S, T> = Reader<S, T, Borrowed<'a>>;
-
-/// Not an `async fn`, whose state is slow to copy into its box. Like one, it has given everything up
-/// once a poll has panicked.
-#[inline]
-pub(super) fn enter<'a, S, T, G>(
-    resource: &'a Resource<S, T>,
-    name: S,
-    into_guard: impl Fn(BorrowedReader<'a, S, T>) -> G,
-) -> impl Future<Output = Result<G, SwitchError<T::Error>>>
-where
-    S: Eq + Hash + Send + Sync + 'static,
-    T: Switch<S, Error: Send + Sync + 'static> + Send + Sync + 'static,
-{
-    let (mut unused_name, mut yielded, mut waiting) = (Some(name), None, None);
-    poll_fn(move |cx| {
-        if let Some(name) = unused_name.take() {
-            let reader = match yielded.take() {
-                // The load may have been invalidated or the resource closed meanwhile.
-                Some(reader) => Some(reader).filter(Reader::is_current),
-                None => match Reader::join(resource, &name) {
-                    // As on the lock, it yields after entering, so that the request is made at the
-                    // first poll.
-                    Some(reader) if budget::is_spent() => {
-                        reader.while_serving(|| cx.waker().wake_by_ref());
-                        (unused_name, yielded) = (Some(name), Some(reader));
-                        return Poll::Pending;
-                    }
-                    joined => joined,
-                },
-            };
-            match reader {
-                Some(reader) => return Poll::Ready(Ok(into_guard(drop_name(reader, name)))),
-                None => waiting = Some(Box::new(request(resource, name))),
-            }
-        }
-        poll_request(&mut waiting, cx)
-            .map(|outcome| reader_from(resource, outcome).map(&into_guard))
-    })
-}
-
-/// Takes the request out for the poll, and puts it back only if it is still waiting.
-#[inline(never)]
-fn poll_request<S>(
-    waiting: &mut Option<Box<Request<'_, S>>>,
-    cx: &mut Context<'_>,
-) -> Poll<Outcome<S>> {
-    let mut request = waiting.take().expect("it has not completed");
-    let outcome = Pin::new(&mut *request).poll(cx);
-    *waiting = outcome.is_pending().then_some(request);
-    outcome
-}
+pub(super) type BorrowedReader<'a, S, T> = Reader<S, T, Borrowed<'a>>;
 
 pub(super) fn blocking_enter<S, T>(
     resource: &Resource<S, T>,
@@ -172,7 +117,7 @@ fn writer_from<S, T: Send + Sync + 'static>(
 }
 
 #[inline(never)]
-fn request<S, T>(resource: &Resource<S, T>, name: S) -> Request<'_, S>
+pub(super) fn request<S, T>(resource: &Resource<S, T>, name: S) -> Request<'_, S>
 where
     S: Eq + Hash + Send + Sync + 'static,
     T: Switch<S, Error: Send + Sync + 'static> + Send + Sync + 'static,
@@ -180,7 +125,7 @@ where
     Request::for_session(resource.shared.get_or_init(), name, resource.settings, Job::new::<S, T>)
 }
 
-fn reader_from<S, T, E: Send + Sync + 'static>(
+pub(super) fn reader_from<S, T, E: Send + Sync + 'static>(
     resource: &Resource<S, T>,
     outcome: Outcome<S>,
 ) -> Result<BorrowedReader<'_, S, T>, SwitchError<E>> {
@@ -194,7 +139,7 @@ fn reader_from<S, T, E: Send + Sync + 'static>(
 
 /// If the name's `Drop` panics, the reader is dropped too.
 #[inline]
-fn drop_name<S, T, R>(reader: Reader<S, T, R>, name: S) -> Reader<S, T, R> {
+pub(super) fn drop_name<S, T, R>(reader: Reader<S, T, R>, name: S) -> Reader<S, T, R> {
     if needs_drop::<S>() {
         reader.while_serving(|| drop(name));
     }

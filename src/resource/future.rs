@@ -6,15 +6,19 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use futures_core::FusedFuture;
+use smallbox::space::S8;
+use smallbox::{SmallBox, smallbox};
 
 /// The future of [`Resource::enter`](crate::Resource::enter), which has an example, and of its
 /// relatives. It is `Send` and `Unpin`, and may be dropped at any point.
-// Boxed and named only by its output: the compiler cannot always see that an `impl Future` with
+// Named only by its output: the compiler cannot always see that an `impl Future` with
 // bounds on a borrowed session is `Send`, which would break `tokio::spawn`.
 #[must_use = "a future does nothing unless it is awaited"]
 pub struct ResourceFuture<'a, O> {
     /// It gives up its place in the resource when it completes or panics, as an async block does.
-    future: Pin<Box<dyn Future<Output = O> + Send + 'a>>,
+    /// An entry whose session is up to four words long is kept inline, since a box would take a
+    /// third of its time.
+    future: SmallBox<dyn Future<Output = O> + Send + Unpin + 'a, S8>,
     is_terminated: bool,
 }
 
@@ -24,8 +28,13 @@ impl<O> RefUnwindSafe for ResourceFuture<'_, O> {}
 
 impl<'a, O> ResourceFuture<'a, O> {
     #[inline]
-    pub(super) fn new(future: impl Future<Output = O> + Send + 'a) -> Self {
-        ResourceFuture { future: Box::pin(future), is_terminated: false }
+    pub(super) fn new(future: impl Future<Output = O> + Send + Unpin + 'a) -> Self {
+        ResourceFuture { future: smallbox!(future), is_terminated: false }
+    }
+
+    #[inline]
+    pub(super) fn boxed(future: impl Future<Output = O> + Send + 'a) -> Self {
+        Self::new(Box::pin(future))
     }
 }
 
@@ -37,7 +46,7 @@ impl<O> Future for ResourceFuture<'_, O> {
         assert!(!self.is_terminated, "a `ResourceFuture` was polled after it had completed");
         // Set first, so that a panic leaves the future terminated.
         self.is_terminated = true;
-        let poll = self.future.as_mut().poll(cx);
+        let poll = Pin::new(&mut *self.future).poll(cx);
         self.is_terminated = poll.is_ready();
         poll
     }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::definition::{LazyShared, Resource};
 use super::entering;
+use super::entry::Entry;
 use super::error::SwitchError;
 use super::future::ResourceFuture;
 use super::guard::{
@@ -254,7 +255,7 @@ impl<S, T> Resource<S, T> {
         S: Send + Sync + 'static,
         T: Send + Sync + 'static,
     {
-        ResourceFuture::new(async move {
+        ResourceFuture::boxed(async move {
             let shared = match self.shared.into_inner() {
                 Ok(shared) => shared,
                 Err(value) => return value,
@@ -296,7 +297,7 @@ where
         &self,
         session: S,
     ) -> ResourceFuture<'_, Result<ResourceGuard<'_, S, T>, SwitchError<T::Error>>> {
-        ResourceFuture::new(entering::enter(self, session, ResourceGuard))
+        ResourceFuture::new(Entry::new(self, session))
     }
 
     /// Like [`enter`](Self::enter), for a guard that keeps the resource alive.
@@ -314,11 +315,9 @@ where
         self: Arc<Self>,
         session: S,
     ) -> ResourceFuture<'static, Result<OwnedResourceGuard<S, T>, SwitchError<T::Error>>> {
-        ResourceFuture::new(async move {
-            entering::enter(&self, session, |reader| {
-                OwnedResourceGuard(reader.into_owned(Arc::clone(&self)))
-            })
-            .await
+        ResourceFuture::boxed(async move {
+            let ResourceGuard(reader) = Entry::new(&self, session).await?;
+            Ok(OwnedResourceGuard(reader.into_owned(Arc::clone(&self))))
         })
     }
 
@@ -405,7 +404,7 @@ where
     /// # });
     /// ```
     pub fn enter_exclusive(&self) -> ResourceFuture<'_, ExclusiveResourceGuard<'_, S, T>> {
-        ResourceFuture::new(async move {
+        ResourceFuture::boxed(async move {
             ExclusiveResourceGuard(entering::enter_exclusive(self.shared.get_or_init()).await, self)
         })
     }
@@ -423,7 +422,7 @@ where
     pub fn enter_exclusive_owned(
         self: Arc<Self>,
     ) -> ResourceFuture<'static, OwnedExclusiveResourceGuard<S, T>> {
-        ResourceFuture::new(async move {
+        ResourceFuture::boxed(async move {
             OwnedExclusiveResourceGuard(
                 entering::enter_exclusive(self.shared.get_or_init()).await,
                 self,
@@ -522,7 +521,7 @@ where
         idle_for: Duration,
     ) -> ResourceFuture<'_, Option<ExclusiveResourceGuard<'_, S, T>>> {
         assert_can_measure(idle_for);
-        ResourceFuture::new(async move {
+        ResourceFuture::boxed(async move {
             let writer = entering::enter_when_idle(self.shared.get_or_init(), idle_for).await?;
             Some(ExclusiveResourceGuard(writer, self))
         })

@@ -11,7 +11,7 @@
 //! | files | job |
 //! |---|---|
 //! | `definition`, `methods`, `guard`, `future`, `status`, `error`, `switch` | the public types |
-//! | `entering`, `request`, `reader`, `writer` | a caller's side: waiting for the value, and holding it |
+//! | `entering`, `entry`, `request`, `reader`, `writer` | a caller's side: waiting for the value, and holding it |
 //! | `shared`, `background` | the mutex, and whatever calls the machine without a caller |
 //! | `machine`, `polling` | the states and transitions, and a waiting future's next step in each |
 //! | `attempt`, `requests`, `sleepers`, `watchers`, `store`, `timer` | the parts of the machine's state |
@@ -23,6 +23,7 @@ mod background;
 pub(crate) mod definition;
 mod effects;
 mod entering;
+mod entry;
 pub(crate) mod error;
 pub(crate) mod future;
 pub(crate) mod guard;
