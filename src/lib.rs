@@ -27,8 +27,9 @@
 //!   requests use it: a disc in a player, a model on a GPU.
 //! - [`Tied`] holds an owned guard until a future, a stream or an HTTP body ends.
 //!
-//! Both work on any executor and on plain threads, are safe to cancel, and have no poisoning. The
-//! algorithm is that of Gokhale and Mittal, "Fast and Scalable Group Mutual Exclusion".
+//! `Gme` and `Resource` work on any executor and on plain threads, are safe to cancel, and have no
+//! poisoning. The algorithm is that of Gokhale and Mittal, "Fast and Scalable Group Mutual
+//! Exclusion".
 //!
 //! # When to use something else
 //!

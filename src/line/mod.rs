@@ -9,7 +9,7 @@
 //! Invariants, cited by number in `SAFETY` comments:
 //!
 //! - **W1.** A request has one `QueuedRequest`, whose owner alone touches its key and queue link.
-//! - **W2.** A request's `below` is written only before it is pushed on the inbox.
+//! - **W2.** A request's link in the inbox, `below`, is written only before it is pushed there.
 //! - **W3.** At most one thread has the helper's role, and only that thread touches the groups and
 //!   the listeners.
 //! - **W4.** A request pushed during a helper's last round carries a reference for that helper.
