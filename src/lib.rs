@@ -34,8 +34,9 @@
 //! # When to use something else
 //!
 //! If one task at a time needs `&mut` data, use a `Mutex`; for readers and writers of one value, a
-//! `RwLock`. A fair mutex also hands over faster when many sessions compete and each holder does
-//! only nanoseconds of work. This lock spans one process only.
+//! `RwLock`. When many sessions compete and each holder does only nanoseconds of work, a fair mutex
+//! hands over faster than [`Gme::new`], so use [`Gme::with_overtaking`] there. This lock spans one
+//! process only.
 //!
 //! # Features
 //!

@@ -95,7 +95,7 @@ pub fn targets() -> Vec<Match> {
         paper(2),
         paper(8),
         paper(64),
-        yielding(48, 2, 2.0, 1.5, None),
+        yielding(48, 2, 1.5, 1.5, None),
         yielding(1000, 8, 1.5, 1.5, Some(10.0)),
         yielding(48, 64, 1.0, 1.0, None),
         with(Workload::new(Io, 48, 2), &mutexes.map(|mutex| (mutex, 15.0)), &[HANDMADE]),

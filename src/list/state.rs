@@ -1,4 +1,4 @@
-//! A node's four flags and its size, in one word.
+//! A node's four flags and its size, which is its number of holders, in one word.
 //!
 //! | state | flags | leaves it by |
 //! |---|---|---|

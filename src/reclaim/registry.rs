@@ -1,8 +1,11 @@
 //! The list of all tables of records. No call here waits for another thread, or starts over.
 //!
 //! A claim passes a table only if others are using its records or freeing its page, so the list's
-//! length follows the most records that were ever in use at once. A record is abandoned only by a
-//! caller that has just adopted the others, so no more are abandoned than were being finished at once.
+//! length follows the most records that were ever in use at once.
+//!
+//! A thread *finishes* its record when it ends. If other threads still protect some of its retired
+//! blocks, it *abandons* the record with those in it, and the next scan on any thread *adopts* them.
+//! Finishing begins with such a scan, so no more records are abandoned than were being finished at once.
 
 use std::iter;
 use std::ptr::{self, NonNull};

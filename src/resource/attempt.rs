@@ -1,7 +1,8 @@
 //! One attempt at a switch while it is under way: who polls it, and for how long it has run.
 //!
-//! Nobody owns the switch between polls. A wake marks it as due and wakes its task and some of the
-//! waiters. Whichever of them comes first takes the job out, polls it once, and puts it back.
+//! The switch's future, with the value that it works on, is the attempt's `Job`. Nobody owns it between
+//! polls. A wake marks it as due, and wakes some of the waiters and the task that was spawned for the
+//! attempt, if there is one. Whichever comes first takes the job out, polls it once, and puts it back.
 //!
 //! tokio holds the wake of a `yield_now` back until the thread has run its other tasks, and loses it
 //! if a `block_on` returns first. So a waiter's poll is repeated by the task, or by another waiter
