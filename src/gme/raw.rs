@@ -5,6 +5,7 @@
 //! never leaves this module without the `L` that it came from, and its safety rests on that.
 
 use std::hash::Hash;
+use std::hint::assert_unchecked;
 use std::marker::PhantomData;
 use std::mem::{ManuallyDrop, needs_drop};
 use std::ptr;
@@ -52,8 +53,12 @@ impl<S> Core<S> {
     fn line(&self) -> Option<&Line<S>> {
         // Acquire: pairs with `open_line`.
         let line = self.line.load(Acquire);
-        // SAFETY: a published line lives as long as the lock.
-        (line.addr() & NO_LINE == 0).then(|| unsafe { &*line })
+        // SAFETY: the word is never null, and a published line lives as long as the lock. Saying
+        // the first spares every entry a test.
+        unsafe {
+            assert_unchecked(!line.is_null());
+            (line.addr() & NO_LINE == 0).then(|| &*line)
+        }
     }
 
     #[inline]

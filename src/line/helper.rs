@@ -1,6 +1,8 @@
 //! What a thread does as the helper: it works a bounded number of rounds, gives up the role, and
 //! only then wakes the requests that it has admitted.
 
+use std::mem::needs_drop;
+
 use super::inbox::{Released, Role};
 use super::next_helper::NextHelper;
 use super::pending_wakes::PendingWakes;
@@ -51,7 +53,8 @@ fn help<S>(line: &Line<S>, list: &List<S>, role: Role<'_, S>, batch: Queue<S>) {
             keys: Vec::new(),
             overtaken: None,
         };
-        let mut next_helper = NextHelper::new();
+        // Few turns get as far as a last round, and the others should not pay for this.
+        let mut next_helper = None;
         let mut next = Some((role, batch));
         while let Some((role, batch)) = next {
             line.filed.with_mut(|filed| {
@@ -59,19 +62,24 @@ fn help<S>(line: &Line<S>, list: &List<S>, role: Role<'_, S>, batch: Queue<S>) {
                 let Filed { groups, listeners } = unsafe { &mut *filed };
                 Round { line, list, groups, listeners, pending: &mut pending }.run(batch);
                 if role.is_last_round() {
-                    next_helper.shortlist(groups);
+                    next_helper.get_or_insert_with(NextHelper::new).shortlist(groups);
                 }
             });
             next = match role.release() {
                 Released::Done => None,
                 Released::Again(turn) => Some(turn),
-                Released::Unfinished(work) => next_helper.pass_on(work, &mut pending.to_drop),
+                Released::Unfinished(work) => {
+                    let next_helper = next_helper.get_or_insert_with(NextHelper::new);
+                    next_helper.pass_on(work, &mut pending.to_drop)
+                }
             };
         }
         pending.wake();
-        if !(pending.wake_overtaken() & next_helper.wake()) {
+        if !(pending.wake_overtaken() & next_helper.as_mut().is_none_or(NextHelper::wake)) {
             line.settle_without_overtaking(list);
         }
-        pending.keys.drain(..).for_each(discard);
+        if needs_drop::<S>() {
+            pending.keys.drain(..).for_each(discard);
+        }
     });
 }

@@ -110,20 +110,26 @@ impl<S> QueuedRequest<S> {
     where
         S: Eq + Hash,
     {
-        Self::alloc(key, hash, KeyOps::new(), ReadySlot::new(waker))
+        Self::alloc(key, hash, KeyOps::new(), || ReadySlot::new(waker))
     }
 
     /// Also returns the listener's reference.
     pub(crate) fn listener(waker: Waker) -> (Self, RequestRef<S>) {
-        Self::alloc(None, 0, KeyOps::unused(), ReadySlot::for_listener(waker))
+        Self::alloc(None, 0, KeyOps::unused(), || ReadySlot::for_listener(waker))
     }
 
+    /// The slot is built in place, since copying it right after it was written stalls the processor.
     #[inline(always)]
-    fn alloc(key: Option<S>, hash: u64, ops: KeyOps<S>, slot: ReadySlot) -> (Self, RequestRef<S>) {
+    fn alloc(
+        key: Option<S>,
+        hash: u64,
+        ops: KeyOps<S>,
+        slot: impl FnOnce() -> ReadySlot,
+    ) -> (Self, RequestRef<S>) {
         let request = Hazard::borrow().alloc(|| Request {
             canary: Canary::new(),
             references: AtomicUsize::new(2),
-            slot,
+            slot: slot(),
             below: UnsafeCell::new(ptr::null_mut()),
             fields: UnsafeCell::new(QueueFields { key, hash, ops, claim: None, next: None }),
         });

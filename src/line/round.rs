@@ -162,11 +162,17 @@ impl<S> Round<'_, S> {
         }
 
         // Rule 5: the first group's session begins, under the key of its oldest request.
-        // It is born with `CONFLICT` if others wait, only to save the next step an atomic write.
+        // It is born with `CONFLICT` if others wait, which usually saves the next step.
         let others = self.groups.len() > 1;
         let Some(oldest) = self.groups.oldest_mut() else { unreachable!("just seen") };
         match head.append(Snapshot::IDLE_AND_CLOSED, oldest.key_mut(), size, others) {
-            AppendOutcome::Begun(permits) => self.admit_first_group(permits),
+            AppendOutcome::Begun(permits) => {
+                // If no permit comes back, the last exit is a holder's, and it will see `CONFLICT`.
+                let all_accepted = self.admit_first_group(permits) == size;
+                if all_accepted && self.groups.first(&mut self.pending.to_drop).is_some() {
+                    return Progress::Settled;
+                }
+            }
             // A follower who saw it open has joined, and will hand over as above.
             AppendOutcome::Busy => return Progress::Settled,
             AppendOutcome::HeadMoved => {}
@@ -218,15 +224,16 @@ impl<S> Round<'_, S> {
     }
 
     #[inline]
-    fn admit_first_group(&mut self, permits: Permits<S>) {
+    fn admit_first_group(&mut self, permits: Permits<S>) -> usize {
         self.line.allowance.reset();
         let members = self.groups.pop();
-        self.admit(members, permits);
+        self.admit(members, permits)
     }
 
     /// Hands out the permits. A cancelled member's is given back, and the first to accept leads.
+    /// Returns how many accepted.
     #[inline]
-    fn admit(&mut self, mut members: Queue<S>, mut permits: Permits<S>) {
+    fn admit(&mut self, mut members: Queue<S>, mut permits: Permits<S>) -> usize {
         let mut admitted = 0;
         while let Some(mut queued) = members.pop_front() {
             if permits.offer(|leader| queued.admit(leader)) {
@@ -238,5 +245,6 @@ impl<S> Round<'_, S> {
         }
         self.line.waiting.fetch_sub(admitted, Relaxed);
         permits.return_rest();
+        admitted
     }
 }

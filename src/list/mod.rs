@@ -176,7 +176,7 @@ impl<S> List<S> {
 
     /// Enters by rule 2 or 3, if one applies. `key` is `None` for an exclusive request. A leader's
     /// key is taken; any other is left for the caller to drop.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn try_enter(&self, key: &mut Option<S>, waiters: &impl Waiters) -> Option<Permit<S>>
     where
         S: Eq,
@@ -196,7 +196,7 @@ impl<S> List<S> {
         None
     }
 
-    #[inline]
+    #[inline(always)]
     fn attempt(
         &self,
         key: &mut Option<S>,
