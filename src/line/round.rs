@@ -32,10 +32,16 @@ impl<S> Round<'_, S> {
     /// holder, whose exit will call a helper; or the line may be overtaken, and its oldest request
     /// has been woken to end that.
     #[inline]
-    pub(super) fn run(mut self, mut batch: Queue<S>) {
+    pub(super) fn run(mut self, mut batch: Queue<S>, only_announces: bool) {
         let mut hazard = Hazard::borrow();
+        // If the head has `CONFLICT`, the last round left a line, and one more request changes nothing
+        // at its front. Whatever else has happened since will be followed by a round of its own (W5).
+        let mut stays_settled = only_announces;
         while let Some(queued) = batch.pop_front() {
-            self.file(queued, &mut hazard);
+            stays_settled &= self.file(queued, &mut hazard);
+        }
+        if stays_settled {
+            return;
         }
         // Acquire: pairs with `settle_after_downgrade`, for the new head.
         if self.line.downgraded.load(Relaxed) && self.line.downgraded.swap(false, Acquire) {
@@ -86,19 +92,24 @@ impl<S> Round<'_, S> {
         result
     }
 
+    /// Returns whether the request now stands behind a session whose last exit will call a helper.
     #[inline]
-    fn file(&mut self, queued: QueuedRequest<S>, hazard: &mut Hazard) {
+    fn file(&mut self, queued: QueuedRequest<S>, hazard: &mut Hazard) -> bool {
         if queued.is_cancelled() {
-            return self.pending.to_drop.push_back(queued);
+            self.pending.to_drop.push_back(queued);
+            return false;
         }
         if queued.request().slot.is_listener() {
-            return self.listeners.push(queued);
+            self.listeners.push(queued);
+            return false;
         }
+        let mut will_hand_over = false;
         // Rule 2 once more: the request's session may have begun since it looked.
         let permits = self.with_head(hazard, |_, head| {
             let mut head = head?;
-            let joins =
-                head.state().has_leader() && head.session_is(|current| queued.is_for(current));
+            let state = head.state();
+            will_hand_over = state.has_conflict() && state.holders() > 0;
+            let joins = state.has_leader() && head.session_is(|current| queued.is_for(current));
             joins.then(|| head.join_for_others(1))?
         });
         match permits {
@@ -107,11 +118,13 @@ impl<S> Round<'_, S> {
                     self.ask_if_in_first_group(&queued, hazard);
                 }
                 self.groups.push(queued, &mut self.pending.to_drop);
+                will_hand_over
             }
             Some(permits) => {
                 let mut alone = Queue::default();
                 alone.push_back(queued);
                 self.admit(alone, permits);
+                false
             }
         }
     }

@@ -169,3 +169,26 @@ fn a_last_round_that_leaves_nobody_waiting_leaves_no_request_behind() {
         assert_eq!(LIVE_KEYS.get(), 1);
     });
 }
+
+#[test]
+fn a_round_that_only_files_its_request_leaves_nothing_undone() {
+    fn run(cancels: bool) {
+        let room = Room::<char>::new();
+        let follower = room.hold('A').share();
+        let [first, second] = ['B', 'C'].map(|session| room.request(session));
+        let (mut waiting, mut holder) = (vec![first, second], follower);
+        let (cancelled, leaving) =
+            if cancels { (std::mem::take(&mut waiting), None) } else { (vec![], holder.take()) };
+        let thread = spawn(move || drop((cancelled, leaving)));
+        waiting.extend([room.request('A'), room.request('A')]);
+        thread.join();
+        // By rule 7 if the others have cancelled, since the follower is then still inside.
+        serve(waiting);
+        drop(holder);
+        room.assert_idle();
+    }
+    for helper_rounds in [1, 2] {
+        model_with(helper_rounds, || run(true));
+        model_with(helper_rounds, || run(false));
+    }
+}
