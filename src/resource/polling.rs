@@ -38,6 +38,7 @@ pub(super) enum Outcome<S> {
 }
 
 #[must_use]
+#[allow(clippy::large_enum_variant, reason = "only a checker's atomics make a key large")]
 pub(super) enum Step<S> {
     /// Enter the lock or its line, with this key or exclusively.
     Enter(Option<Key<S>>),
