@@ -8,7 +8,7 @@ use super::timer::Settings;
 
 /// A value that is switched to each session before that session's requests get to use it.
 ///
-/// Requests are admitted by the [rules of `Gme`](Gme#admission-rules), so those for one session
+/// Requests are admitted by the [rules of `Gme`](crate::Gme#admission-rules), so those for one session
 /// share one switch. An idle resource stays loaded.
 ///
 /// ```
