@@ -79,10 +79,7 @@ fn headline(path: &Path, results: &[(Match, Vec<Rates>)]) -> Drawn {
     let root = SVGBackend::new(path, (860, 90 + 28 * bars.len() as u32)).into_drawing_area();
     root.fill(&WHITE)?;
     let mut chart = ChartBuilder::on(&root)
-        .caption(
-            "Throughput of async-gme over tokio's lock (median and range of the runs)",
-            (FONT, 19),
-        )
+        .caption("Throughput over tokio's lock (median and range)", (FONT, 19))
         .margin(10)
         .margin_left(330)
         .x_label_area_size(25)
@@ -139,6 +136,8 @@ fn sweep(area: &Area<'_>, title: &str, unit: &str, panels: &[&Panel]) -> Drawn {
     let speeds =
         panels.iter().flat_map(|panel| panel.points.iter().flatten().map(|it| it.max(1.0)));
     let (least, most) = speeds.fold((f64::MAX, 0.0), |(a, b), speed| (speed.min(a), speed.max(b)));
+    // plotters labels nothing below the axis's first power of ten.
+    let bottom = 0.99e-6 * 10_f64.powf(least.log10().floor());
     for (area, panel) in
         grid.split_evenly((panels.len().div_ceil(4), panels.len().min(4))).iter().zip(panels)
     {
@@ -150,10 +149,7 @@ fn sweep(area: &Area<'_>, title: &str, unit: &str, panels: &[&Panel]) -> Drawn {
             .margin(8)
             .x_label_area_size(36)
             .y_label_area_size(52)
-            .build_cartesian_2d(
-                0..SWEEP_TASKS.len() - 1,
-                (0.7e-6 * least..1.4e-6 * most).log_scale(),
-            )?;
+            .build_cartesian_2d(0..SWEEP_TASKS.len() - 1, (bottom..1.4e-6 * most).log_scale())?;
         // Asked for no light lines at all, plotters never returns.
         (chart.configure_mesh().max_light_lines(1).light_line_style(TRANSPARENT))
             .bold_line_style(GRID)
