@@ -12,10 +12,10 @@ use common::Wakes;
 
 struct Nothing;
 
-impl Switch<u32> for Nothing {
+impl<S: Sync> Switch<S> for Nothing {
     type Error = ();
 
-    async fn switch(&mut self, _: Option<&u32>, _: &u32) -> Result<(), ()> {
+    async fn switch(&mut self, _: Option<&S>, _: &S) -> Result<(), ()> {
         Ok(())
     }
 }
@@ -24,7 +24,7 @@ impl Switch<u32> for Nothing {
 fn an_entry_allocates_at_most_its_future_and_waiters_leave_nothing() {
     assert_eq!(heap::allocations(|| drop(Resource::<u32, _>::new(Nothing))), 0);
 
-    let (resource, wakes) = (Arc::new(Resource::new(Nothing)), Wakes::new());
+    let (resource, wakes) = (Arc::new(Resource::<u32, _>::new(Nothing)), Wakes::new());
     // Until the thread's pool has filled.
     (0..200).rev().for_each(|session| drop(resource.blocking_enter(session)));
     let without_a_future = || {
@@ -36,6 +36,9 @@ fn an_entry_allocates_at_most_its_future_and_waiters_leave_nothing() {
     assert_eq!(heap::allocations(|| (0..1000).for_each(|_| without_a_future())), 0);
     let entry = || assert!(wakes.poll(&mut resource.enter(0)).is_ready());
     assert_eq!(heap::allocations(|| (0..1000).for_each(|_| entry())), 0);
+    let largest = Resource::new(Nothing);
+    drop(largest.blocking_enter([0_usize; 3]));
+    assert_eq!(heap::allocations(|| assert!(wakes.poll(&mut largest.enter([0; 3])).is_ready())), 0);
     let owned_entry = || assert!(wakes.poll(&mut resource.clone().enter_owned(0)).is_ready());
     assert_eq!(heap::allocations(|| (0..1000).for_each(|_| owned_entry())), 1000);
 

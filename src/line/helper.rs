@@ -60,8 +60,7 @@ fn help<S>(line: &Line<S>, list: &List<S>, role: Role<'_, S>, batch: Queue<S>) {
             line.filed.with_mut(|filed| {
                 // SAFETY: we have the role (W3).
                 let Filed { groups, listeners } = unsafe { &mut *filed };
-                let round = Round { line, list, groups, listeners, pending: &mut pending };
-                round.run(batch, role.only_announces);
+                Round { line, list, groups, listeners, pending: &mut pending }.run(batch);
                 if role.is_last_round() {
                     next_helper.get_or_insert_with(NextHelper::new).shortlist(groups);
                 }

@@ -67,8 +67,6 @@ pub(crate) struct Inbox<S> {
 pub(crate) struct Role<'a, S> {
     inbox: &'a Inbox<S>,
     round: usize,
-    /// This round is for the helper's own request, and no exit or cancellation relies on it.
-    pub(crate) only_announces: bool,
 }
 
 /// The role, and the announcements for its next round.
@@ -97,9 +95,7 @@ impl<S> Inbox<S> {
     /// Takes the role if it is free. Otherwise leaves the helper `queued`, if any, and one more round.
     #[inline(always)]
     pub(crate) fn announce(&self, queued: Option<QueuedRequest<S>>) -> Option<Turn<'_, S>> {
-        let was_empty = self.replace(ptr::null_mut(), held_for(1));
-        let only_announces = was_empty.is_some() && queued.is_some();
-        let mut batch = match was_empty {
+        let mut batch = match self.replace(ptr::null_mut(), held_for(1)) {
             Some(_) => Queue::default(),
             None => match self.take_or_push(queued.as_ref().map(QueuedRequest::request)) {
                 Some(batch) => batch,
@@ -112,7 +108,7 @@ impl<S> Inbox<S> {
         if let Some(queued) = queued {
             batch.push_back(queued);
         }
-        Some((Role { inbox: self, round: 1, only_announces }, batch))
+        Some((Role { inbox: self, round: 1 }, batch))
     }
 
     /// Either takes the role and returns the stack, or marks the word and pushes `request`.
@@ -160,10 +156,6 @@ impl<S> Drop for Inbox<S> {
 }
 
 impl<'a, S> Role<'a, S> {
-    fn again(inbox: &'a Inbox<S>, round: usize) -> Self {
-        Role { inbox, round, only_announces: false }
-    }
-
     #[inline]
     pub(crate) fn is_last_round(&self) -> bool {
         self.round >= helper_rounds()
@@ -171,7 +163,7 @@ impl<'a, S> Role<'a, S> {
 
     #[inline]
     pub(crate) fn release(self) -> Released<'a, S> {
-        let Role { inbox, round, .. } = self;
+        let Role { inbox, round } = self;
         // Release: pairs with the next to take the role, for the line.
         if inbox.word.compare_exchange(held_for(round), ptr::null_mut(), Release, Relaxed).is_ok() {
             return Released::Done;
@@ -180,7 +172,7 @@ impl<'a, S> Role<'a, S> {
             // Acquire: pairs with `announce`.
             let word = inbox.word.swap(held_for(round + 1), Acquire);
             // SAFETY: the swap took the word.
-            return Released::Again((Role::again(inbox, round + 1), unsafe { unstack(word) }));
+            return Released::Again((Role { inbox, round: round + 1 }, unsafe { unstack(word) }));
         }
         let unheld = |word: Word<S>| word.map_addr(|address| address & !(HELD | LAST));
         // Release: as above. Acquire: pairs with `announce`, for the latecomers.
@@ -210,7 +202,7 @@ impl<'a, S> Unfinished<'a, S> {
     /// Takes the role again for one more last round, unless somebody else has taken up the work.
     pub(crate) fn resume(self) -> Option<Turn<'a, S>> {
         let round = helper_rounds();
-        Some((Role::again(self.inbox, round), self.replace(held_for(round))?))
+        Some((Role { inbox: self.inbox, round }, self.replace(held_for(round))?))
     }
 
     /// Empties the inbox, unless somebody else has taken up the work. Only for when nobody waits.

@@ -32,16 +32,10 @@ impl<S> Round<'_, S> {
     /// holder, whose exit will call a helper; or the line may be overtaken, and its oldest request
     /// has been woken to end that.
     #[inline]
-    pub(super) fn run(mut self, mut batch: Queue<S>, only_announces: bool) {
+    pub(super) fn run(mut self, mut batch: Queue<S>) {
         let mut hazard = Hazard::borrow();
-        // If the head has `CONFLICT`, the last round left a line, and one more request changes nothing
-        // at its front. Whatever else has happened since will be followed by a round of its own (W5).
-        let mut stays_settled = only_announces;
         while let Some(queued) = batch.pop_front() {
-            stays_settled &= self.file(queued, &mut hazard);
-        }
-        if stays_settled {
-            return;
+            self.file(queued, &mut hazard);
         }
         // Acquire: pairs with `settle_after_downgrade`, for the new head.
         if self.line.downgraded.load(Relaxed) && self.line.downgraded.swap(false, Acquire) {
@@ -92,24 +86,19 @@ impl<S> Round<'_, S> {
         result
     }
 
-    /// Returns whether the request now stands behind a session whose last exit will call a helper.
     #[inline]
-    fn file(&mut self, queued: QueuedRequest<S>, hazard: &mut Hazard) -> bool {
+    fn file(&mut self, queued: QueuedRequest<S>, hazard: &mut Hazard) {
         if queued.is_cancelled() {
-            self.pending.to_drop.push_back(queued);
-            return false;
+            return self.pending.to_drop.push_back(queued);
         }
         if queued.request().slot.is_listener() {
-            self.listeners.push(queued);
-            return false;
+            return self.listeners.push(queued);
         }
-        let mut will_hand_over = false;
         // Rule 2 once more: the request's session may have begun since it looked.
         let permits = self.with_head(hazard, |_, head| {
             let mut head = head?;
-            let state = head.state();
-            will_hand_over = state.has_conflict() && state.holders() > 0;
-            let joins = state.has_leader() && head.session_is(|current| queued.is_for(current));
+            let joins =
+                head.state().has_leader() && head.session_is(|current| queued.is_for(current));
             joins.then(|| head.join_for_others(1))?
         });
         match permits {
@@ -118,13 +107,11 @@ impl<S> Round<'_, S> {
                     self.ask_if_in_first_group(&queued, hazard);
                 }
                 self.groups.push(queued, &mut self.pending.to_drop);
-                will_hand_over
             }
             Some(permits) => {
                 let mut alone = Queue::default();
                 alone.push_back(queued);
                 self.admit(alone, permits);
-                false
             }
         }
     }
@@ -167,7 +154,12 @@ impl<S> Round<'_, S> {
         }
 
         if !state.has_conflict() {
+            let was_idle = state.is_idle();
             state = head.set_conflict();
+            if was_idle && !state.is_idle() {
+                // A follower has just joined, so rule 7 may apply after all.
+                return Progress::Again;
+            }
         }
         if !state.is_idle() && !state.is_adjourned() {
             // The exit that empties the session sees `CONFLICT`, since both are in one word.
@@ -175,20 +167,13 @@ impl<S> Round<'_, S> {
         }
 
         // Rule 5: the first group's session begins, under the key of its oldest request.
-        // It is born with `CONFLICT` if others wait, which usually saves the next step.
+        // It is born with `CONFLICT` if others wait, only to save the next step an atomic write.
         let others = self.groups.len() > 1;
         let Some(oldest) = self.groups.oldest_mut() else { unreachable!("just seen") };
         match head.append(Snapshot::IDLE_AND_CLOSED, oldest.key_mut(), size, others) {
-            AppendOutcome::Begun(permits) => {
-                // If no permit comes back, the last exit is a holder's, and it will see `CONFLICT`.
-                let all_accepted = self.admit_first_group(permits) == size;
-                if all_accepted && self.groups.first(&mut self.pending.to_drop).is_some() {
-                    return Progress::Settled;
-                }
-            }
-            // A follower who saw it open has joined, and will hand over as above.
-            AppendOutcome::Busy => return Progress::Settled,
-            AppendOutcome::HeadMoved => {}
+            AppendOutcome::Begun(permits) => self.admit_first_group(permits),
+            // `Busy` means that a follower who saw it open has joined.
+            AppendOutcome::Busy | AppendOutcome::HeadMoved => {}
         }
         Progress::Again
     }
@@ -237,16 +222,15 @@ impl<S> Round<'_, S> {
     }
 
     #[inline]
-    fn admit_first_group(&mut self, permits: Permits<S>) -> usize {
+    fn admit_first_group(&mut self, permits: Permits<S>) {
         self.line.allowance.reset();
         let members = self.groups.pop();
-        self.admit(members, permits)
+        self.admit(members, permits);
     }
 
     /// Hands out the permits. A cancelled member's is given back, and the first to accept leads.
-    /// Returns how many accepted.
     #[inline]
-    fn admit(&mut self, mut members: Queue<S>, mut permits: Permits<S>) -> usize {
+    fn admit(&mut self, mut members: Queue<S>, mut permits: Permits<S>) {
         let mut admitted = 0;
         while let Some(mut queued) = members.pop_front() {
             if permits.offer(|leader| queued.admit(leader)) {
@@ -258,6 +242,5 @@ impl<S> Round<'_, S> {
         }
         self.line.waiting.fetch_sub(admitted, Relaxed);
         permits.return_rest();
-        admitted
     }
 }

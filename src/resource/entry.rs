@@ -18,11 +18,11 @@ use crate::platform::budget;
 /// A poll takes out what it works on, so one that panics leaves nothing to give back.
 pub(super) struct Entry<'a, S, T> {
     resource: &'a Resource<S, T>,
+    /// Inside, but the task's budget is spent. As on the lock, it yields after entering, so that the
+    /// request is made at the first poll. It is dropped before the name, whose `Drop` may block on it.
+    yielded: Option<BorrowedReader<'a, S, T>>,
     /// Here until the entry completes or has to wait.
     name: Option<S>,
-    /// Inside, but the task's budget is spent. As on the lock, it yields after entering, so that the
-    /// request is made at the first poll.
-    yielded: Option<BorrowedReader<'a, S, T>>,
     waiting: Option<Box<Request<'a, S>>>,
 }
 
@@ -32,7 +32,7 @@ impl<S, T> Unpin for Entry<'_, S, T> {}
 impl<'a, S, T> Entry<'a, S, T> {
     #[inline]
     pub(super) fn new(resource: &'a Resource<S, T>, name: S) -> Self {
-        Entry { resource, name: Some(name), yielded: None, waiting: None }
+        Entry { resource, yielded: None, name: Some(name), waiting: None }
     }
 
     #[inline(never)]

@@ -16,8 +16,8 @@ use smallbox::{SmallBox, smallbox};
 #[must_use = "a future does nothing unless it is awaited"]
 pub struct ResourceFuture<'a, O> {
     /// It gives up its place in the resource when it completes or panics, as an async block does.
-    /// An entry whose session is up to four words long is kept inline, since a box would take a
-    /// third of its time.
+    /// An entry whose session is no larger and no more aligned than a `String` is kept inline,
+    /// since a box would take a third of its time.
     future: SmallBox<dyn Future<Output = O> + Send + Unpin + 'a, S8>,
     is_terminated: bool,
 }

@@ -192,3 +192,33 @@ fn wakers_that_panic_do_not_cost_the_others_their_wake() {
         assert!(entry.is_woken());
     }
 }
+
+#[cfg(feature = "tokio")]
+#[test]
+fn an_entry_that_is_dropped_after_a_yield_leaves_before_it_drops_its_name() {
+    use std::cell::Cell;
+
+    use crate::backend::Instantly;
+
+    static RESOURCE: async_gme::Resource<Name, Instantly> = async_gme::Resource::new(Instantly);
+    thread_local!(static HOLDERS_AT_THE_DROP: Cell<Option<usize>> = const { Cell::new(None) });
+
+    #[derive(PartialEq, Eq, Hash)]
+    struct Name;
+
+    impl Drop for Name {
+        fn drop(&mut self) {
+            HOLDERS_AT_THE_DROP.set(Some(RESOURCE.stats().holders));
+        }
+    }
+
+    drop(RESOURCE.blocking_enter(Name));
+    let wakes = crate::common::Wakes::new();
+    crate::player::paused_runtime().block_on(async {
+        let yields = |mut entry| wakes.poll(&mut entry).is_pending().then_some(entry);
+        let yielded = (0..1000).find_map(|_| yields(RESOURCE.enter(Name))).unwrap();
+        assert_eq!(RESOURCE.stats().holders, 1);
+        drop(yielded);
+        assert_eq!(HOLDERS_AT_THE_DROP.get(), Some(0));
+    });
+}

@@ -171,24 +171,20 @@ fn a_last_round_that_leaves_nobody_waiting_leaves_no_request_behind() {
 }
 
 #[test]
-fn a_round_that_only_files_its_request_leaves_nothing_undone() {
-    fn run(cancels: bool) {
+fn a_request_that_finds_its_session_idle_against_a_follower_of_that_session() {
+    model_with(2, || {
         let room = Room::<char>::new();
         let follower = room.hold('A').share();
-        let [first, second] = ['B', 'C'].map(|session| room.request(session));
-        let (mut waiting, mut holder) = (vec![first, second], follower);
-        let (cancelled, leaving) =
-            if cancels { (std::mem::take(&mut waiting), None) } else { (vec![], holder.take()) };
-        let thread = spawn(move || drop((cancelled, leaving)));
-        waiting.extend([room.request('A'), room.request('A')]);
-        thread.join();
-        // By rule 7 if the others have cancelled, since the follower is then still inside.
-        serve(waiting);
+        let (cancelled, other) = (room.request('B'), room.clone());
+        let thread = spawn(move || {
+            drop((cancelled, follower));
+            other.try_enter('A')
+        });
+        let request = room.request('A');
+        let holder = thread.join();
+        // Nobody wants another session, so the request must not wait for the holder.
+        serve([request]);
         drop(holder);
         room.assert_idle();
-    }
-    for helper_rounds in [1, 2] {
-        model_with(helper_rounds, || run(true));
-        model_with(helper_rounds, || run(false));
-    }
+    });
 }
